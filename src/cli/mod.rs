@@ -1,0 +1,9 @@
+//! The command line: one file per command.
+
+use std::process::ExitCode;
+
+/// Runs the command that the process's arguments name.
+pub fn run() -> ExitCode {
+    eprintln!("nearcache: this build has no commands");
+    ExitCode::from(2)
+}

@@ -1,0 +1,3 @@
+//! How commands reach a running mount.
+
+pub(crate) mod message;

@@ -1,0 +1,1 @@
+//! The change feed: its record format, the watcher that writes it and the reader that follows it.

@@ -1,0 +1,1 @@
+//! The files through which a mount and a cleaner talk.

@@ -1,0 +1,1 @@
+//! A generic hash table whose entries have lifetimes.

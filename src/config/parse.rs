@@ -1,0 +1,211 @@
+//! Turns `-o` lists and the arguments of `set` into checked [`Options`].
+
+use super::definitions::{self, Definition, Form, IGNORED};
+use super::{Excludes, Offline, Options, values};
+use crate::text::escape;
+use anyhow::{Context, Result, bail, ensure};
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::time::Duration;
+
+impl Options {
+    /// Reads comma-separated lists. The origin's path gives the default `cache_id`.
+    pub fn parse(origin: &Path, lists: &[OsString]) -> Result<Options> {
+        let mut settings: Vec<Setting> = Vec::new();
+        for list in lists {
+            for word in split_list(list)? {
+                if !is_ignored(word) {
+                    settings.push(Setting::read(word)?);
+                }
+            }
+        }
+        Options::defaults(origin).with(&settings)
+    }
+
+    /// These options with each `OPTION=VALUE` or switch applied, if a live mount can change it.
+    pub fn retuned(&self, settings: &[String]) -> Result<Options> {
+        let settings: Vec<Setting> = settings
+            .iter()
+            .map(|word| Setting::read(OsStr::new(word)))
+            .collect::<Result<_>>()?;
+        if let Some(fixed) = settings.iter().find(|setting| !setting.definition.live) {
+            bail!(
+                "{} cannot be changed on a live mount; unmount and mount again with it",
+                fixed.name
+            );
+        }
+        let mut options: Options = self.clone();
+        if last(&settings, "exclude").is_some() {
+            options.exclude = Excludes::default();
+        }
+        options.with(&settings)
+    }
+
+    fn with(mut self, settings: &[Setting]) -> Result<Options> {
+        for definition in definitions::all() {
+            for setting in settings
+                .iter()
+                .filter(|setting| setting.is(definition.name))
+            {
+                setting.apply(&mut self)?;
+            }
+        }
+        self.refuse_contradictions(settings)?;
+        Ok(self)
+    }
+
+    fn refuse_contradictions(&self, settings: &[Setting]) -> Result<()> {
+        for on in settings.iter().filter(|setting| !setting.is_opposite()) {
+            let undoes = |off: &&Setting| off.is_opposite() && off.is(on.definition.name);
+            if let Some(off) = settings.iter().find(undoes) {
+                bail!("{} contradicts {}; give one of them", on.name, off.name);
+            }
+        }
+        let timeout = |name: &str| -> Option<(String, Duration)> {
+            let setting: &Setting = last(settings, name)?;
+            Some((setting.shown(), values::timeout(setting.value).ok()?))
+        };
+        for (min, max) in [("acregmin", "acregmax"), ("acdirmin", "acdirmax")] {
+            if let (Some(min), Some(max)) = (timeout(min), timeout(max)) {
+                ensure!(
+                    min.1 <= max.1,
+                    "{} contradicts {}: the minimum is above the maximum",
+                    min.0,
+                    max.0
+                );
+            }
+        }
+        let names: [&str; 5] = ["actimeo", "acregmin", "acregmax", "acdirmin", "acdirmax"];
+        for (shown, time) in names.into_iter().filter_map(timeout) {
+            ensure!(
+                !self.noac || time.is_zero(),
+                "{shown} contradicts noac, which trusts attributes for no time at all"
+            );
+        }
+        ensure!(
+            !(self.cto && self.offline == Offline::Always),
+            "cto contradicts offline=always, which never asks the origin"
+        );
+        Ok(())
+    }
+}
+
+/// Refuses the arguments of `set` that no mount would take.
+pub(crate) fn check_settings(settings: &[String]) -> Result<()> {
+    Options::defaults(Path::new("/"))
+        .retuned(settings)
+        .map(drop)
+}
+
+/// Cuts a list at the commas that are outside double quotes.
+pub(crate) fn split_list(list: &OsStr) -> Result<Vec<&OsStr>> {
+    let mut words: Vec<&OsStr> = Vec::new();
+    let mut rest: &[u8] = list.as_bytes();
+    while !rest.is_empty() {
+        let mut quoted: bool = false;
+        let end: Option<usize> = rest.iter().position(|&byte| {
+            quoted ^= byte == b'"';
+            byte == b',' && !quoted
+        });
+        let (word, tail) = rest.split_at(end.unwrap_or(rest.len()));
+        let word: &OsStr = OsStr::from_bytes(word.trim_ascii_start());
+        ensure!(!quoted, "a double quote is not closed in {}", escape(word));
+        if !word.is_empty() {
+            words.push(word);
+        }
+        rest = tail.get(1..).unwrap_or_default();
+    }
+    Ok(words)
+}
+
+fn name_and_value(word: &OsStr) -> (&OsStr, Option<&OsStr>) {
+    let mut parts = word.as_bytes().splitn(2, |&byte| byte == b'=');
+    let name: &[u8] = parts.next().unwrap_or_default();
+    let value: Option<&OsStr> = parts.next().map(|value| match value {
+        [b'"', inner @ .., b'"'] => OsStr::from_bytes(inner),
+        _ => OsStr::from_bytes(value),
+    });
+    (OsStr::from_bytes(name), value)
+}
+
+fn is_ignored(word: &OsStr) -> bool {
+    let name: &OsStr = name_and_value(word).0;
+    matches!(name.as_bytes(), [b'x' | b'X', b'-', ..]) || IGNORED.iter().any(|known| name == *known)
+}
+
+/// The setting that counts, when an option is given more than once.
+fn last<'a>(settings: &'a [Setting<'a>], name: &str) -> Option<&'a Setting<'a>> {
+    settings.iter().rfind(|setting| setting.is(name))
+}
+
+/// One option as it was given.
+struct Setting<'a> {
+    definition: &'static Definition,
+    name: &'static str,
+    /// Empty for a switch.
+    value: &'a OsStr,
+}
+
+impl<'a> Setting<'a> {
+    fn read(word: &'a OsStr) -> Result<Setting<'a>> {
+        let (given, value) = name_and_value(word);
+        let (definition, name) = definitions::all()
+            .find_map(|known| Some((known, known.spellings().find(|name| given == *name)?)))
+            .with_context(|| unknown(given))?;
+        match definition.form {
+            Form::Value { placeholder, .. } => ensure!(
+                value.is_some_and(|value| !value.is_empty()),
+                "{name} needs a value: {name}={placeholder}"
+            ),
+            Form::Switch { .. } => ensure!(
+                value.is_none(),
+                "{name} takes no value; write {}",
+                definition.spellings().collect::<Vec<_>>().join(" or ")
+            ),
+        }
+        Ok(Setting {
+            definition,
+            name,
+            value: value.unwrap_or_default(),
+        })
+    }
+
+    fn is(&self, name: &str) -> bool {
+        self.definition.name == name
+    }
+
+    fn is_opposite(&self) -> bool {
+        self.definition.opposite() == Some(self.name)
+    }
+
+    fn shown(&self) -> String {
+        format!("{}={}", self.name, escape(self.value))
+    }
+
+    fn apply(&self, options: &mut Options) -> Result<()> {
+        match self.definition.form {
+            Form::Value { apply, .. } => apply(options, self.value)
+                .with_context(|| format!("bad value in {}", self.shown()))?,
+            Form::Switch { apply, .. } => apply(options, !self.is_opposite()),
+        }
+        Ok(())
+    }
+}
+
+fn unknown(name: &OsStr) -> String {
+    let name: String = escape(name);
+    if name == "remount" {
+        return "remount is not supported; use nearcache set, or unmount and mount again".into();
+    }
+    if name.starts_with(|letter: char| letter.is_ascii_digit()) {
+        return format!("unknown option {name}; a comma ends an option, so write 1.5G, not 1,5G");
+    }
+    let known = definitions::all()
+        .flat_map(Definition::spellings)
+        .chain(IGNORED.iter().copied());
+    format!(
+        "unknown option {name}; did you mean {}? (nearcache mount --help lists them all)",
+        values::nearest(&name, known)
+    )
+}

@@ -6,11 +6,15 @@
 #[doc(hidden)]
 pub mod cli;
 
+mod access_log;
+
 mod config;
 
 mod control;
 
 mod feed;
+
+mod mounts;
 
 mod quota;
 

@@ -1,5 +1,9 @@
 //! The command line: one file per command.
 
+pub mod logging;
+
+pub use crate::config::default_cache_dir;
+
 use std::process::ExitCode;
 
 /// Runs the command that the process's arguments name.

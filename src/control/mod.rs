@@ -1,3 +1,4 @@
 //! How commands reach a running mount.
 
 pub(crate) mod message;
+pub(crate) mod socket;

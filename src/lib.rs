@@ -14,6 +14,8 @@ mod control;
 
 mod feed;
 
+mod lines;
+
 mod mounts;
 
 mod quota;

@@ -1,1 +1,0 @@
-//! The files through which a mount and a cleaner talk.

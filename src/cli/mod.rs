@@ -1,5 +1,6 @@
 //! The command line: one file per command.
 
+pub mod cleaner_args;
 pub mod logging;
 
 pub use crate::config::default_cache_dir;

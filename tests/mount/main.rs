@@ -3,4 +3,25 @@
 #[path = "../rig/mod.rs"]
 mod rig;
 
+mod support;
+
+mod changes;
+mod conformance;
+mod crashes;
+mod damage;
+mod feed;
+mod locks;
+mod lookups;
+mod model;
+mod nfs;
+mod outages;
+mod passthrough;
+mod politeness;
+mod posix;
+mod programs;
+mod quotas;
+mod reads;
 mod slow_link;
+mod soak;
+mod users;
+mod writes;

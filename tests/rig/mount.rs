@@ -141,7 +141,7 @@ impl Mount {
     #[track_caller]
     pub fn unmount(&mut self) {
         self.assert_no_leak();
-        run(nearcache().arg("unmount").arg(self.root()));
+        run(self.nearcache().arg("unmount").arg(self.root()));
         self.assert_clean_exit();
     }
 
@@ -188,6 +188,11 @@ impl Mount {
             held.is_empty()
         });
         assert!(idle, "the daemon leaked descriptors: {held:?}");
+    }
+
+    /// The program that this mount runs, without its wrapper.
+    fn nearcache(&self) -> Command {
+        Command::new(self.launch.command.last().unwrap())
     }
 
     pub fn pid(&self) -> u32 {
@@ -245,13 +250,13 @@ impl Mount {
     /// Runs `nearcache VERB PATH` on a path in the mount. It must succeed.
     #[track_caller]
     pub fn command(&self, verb: &[&str], name: impl AsRef<Path>) -> String {
-        run(nearcache().args(verb).arg(self.at(name)))
+        run(self.nearcache().args(verb).arg(self.at(name)))
     }
 
     /// This mount's entry in `status --json`.
     #[track_caller]
     pub fn status(&self) -> Value {
-        let all = json(nearcache().args(["status", "--json"]));
+        let all = json(self.nearcache().args(["status", "--json"]));
         let mut mounts = all["mounts"].as_array().unwrap().iter();
         let ours = mounts.find(|mount| mount["pid"] == self.pid());
         ours.expect("status does not list the mount").clone()
@@ -260,12 +265,17 @@ impl Mount {
     /// One file's entry in `status --json PATH`.
     #[track_caller]
     pub fn file_status(&self, name: impl AsRef<Path>) -> Value {
-        json(nearcache().args(["status", "--json"]).arg(self.at(name)))["files"][0].take()
+        json(
+            self.nearcache()
+                .args(["status", "--json"])
+                .arg(self.at(name)),
+        )["files"][0]
+            .take()
     }
 
     #[track_caller]
     pub fn stats(&self) -> Value {
-        json(nearcache().args(["stats", "--json"]).arg(self.root()))
+        json(self.nearcache().args(["stats", "--json"]).arg(self.root()))
     }
 
     /// One counter of [`Mount::stats`].

@@ -81,6 +81,14 @@ impl Site {
         self.launch(options).start()
     }
 
+    /// Another mount of the origin in the same cache folder. `name` is its mount point and cache id.
+    #[track_caller]
+    pub fn mount_beside(&self, name: &str, options: &str) -> Mount {
+        let mut launch = self.launch(options);
+        (launch.mountpoint, launch.cache_id) = (self.scratch.folder(name), name.into());
+        launch.start()
+    }
+
     /// Copies both programs to where any user can run them, and returns the path of `nearcache`.
     pub fn public_program(&self) -> PathBuf {
         let folder = self.scratch.folder("bin");

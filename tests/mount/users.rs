@@ -1,0 +1,215 @@
+//! Many users on one mount, and an ordinary user's own mount. Nobody gains access.
+
+use crate::passthrough::assert_served_by_the_daemon;
+use crate::rig::*;
+use crate::support::*;
+use nix::errno::Errno;
+use nix::fcntl::{AT_FDCWD, RenameFlags, renameat2};
+use nix::sys::statvfs::{FsFlags, statvfs};
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::thread;
+
+const OWNER: u32 = 2001;
+const STRANGER: u32 = 2002;
+const TEAM: u32 = 3000;
+/// fusermount3 wants a user who has a name.
+const NOBODY: u32 = 65534;
+
+fn read_as(user: u32, groups: &[u32], mount: &Mount, name: &str) -> Result<Vec<u8>, Errno> {
+    as_user(user, groups, || fs::read(mount.at(name))).map_err(|error| errno::<()>(Err(error)))
+}
+
+#[test]
+fn all_users_share_one_copy() {
+    let site = Site::local();
+    let files = Numbered::put(&site, 1, MIB);
+    outlast_timeout();
+    let mount = site.mount("allow_other");
+    for user in [OWNER, STRANGER, 0] {
+        drop_pages(mount.at("0"));
+        as_user(user, &[], || files.check(&mount, 0));
+    }
+    wait_for_copies(&mount, 1);
+    assert_eq!(mount.stat("bytes_from_origin"), MIB as u64);
+}
+
+#[test]
+fn new_files_belong_to_their_maker() {
+    let site = Site::local();
+    sh(&site.export, "mkdir -m 770 team; chgrp 3000 team");
+    let mount = site.mount("allow_other");
+    let make = "cd team; echo x > f; mkdir d; ln -s f l; mkfifo p; touch g; chgrp 3000 g";
+    as_user(OWNER, &[TEAM], || sh(mount.root(), make));
+    for (name, group) in [
+        ("f", OWNER),
+        ("d", OWNER),
+        ("l", OWNER),
+        ("p", OWNER),
+        ("g", TEAM),
+    ] {
+        let meta = fs::symlink_metadata(site.at("team").join(name)).unwrap();
+        assert_eq!((meta.uid(), meta.gid()), (OWNER, group), "{name}");
+    }
+    let outsider = as_user(OWNER, &[], || fs::write(mount.at("team/h"), ""));
+    assert_eq!(errno(outsider), Errno::EACCES);
+}
+
+#[test]
+fn a_hit_is_checked_for_each_user() {
+    let site = Site::local();
+    let tree = "mkdir -m 700 closed; echo x | tee own team acl closed/open; chmod 600 own acl
+        chown 2001 own closed; chgrp 3000 team; chmod 640 team; setfacl -m u:2001:r acl";
+    sh(&site.export, tree);
+    let mount = site.mount("allow_other,actimeo=600");
+    for name in ["own", "team", "acl", "closed/open"] {
+        assert_eq!(read_as(OWNER, &[TEAM], &mount, name).unwrap(), b"x\n");
+        assert_eq!(
+            read_as(STRANGER, &[], &mount, name),
+            Err(Errno::EACCES),
+            "{name}"
+        );
+    }
+    assert_eq!(read_as(OWNER, &[], &mount, "team"), Err(Errno::EACCES));
+    as_user(STRANGER, &[], || {
+        assert_eq!(errno(fs::metadata(mount.at("closed/open"))), Errno::EACCES);
+        assert_eq!(errno(fs::read_dir(mount.at("closed"))), Errno::EACCES);
+    });
+}
+
+#[test]
+fn the_origin_has_the_last_word_even_if_the_mode_allows() {
+    // Without allow_other, sshfs refuses every user but its owner.
+    let site = Site::sshfs();
+    site.put("folder/public", "text");
+    let mount = site.mount("allow_other,actimeo=600");
+    mount.cache("folder/public");
+    names(mount.at("folder"));
+    assert_eq!(
+        read_as(STRANGER, &[], &mount, "folder/public"),
+        Err(Errno::EACCES)
+    );
+    let listing = as_user(STRANGER, &[], || {
+        fs::read_dir(mount.at("folder"))?.next().unwrap().map(drop)
+    });
+    assert_eq!(errno(listing), Errno::EACCES);
+    assert_eq!(mount.text("folder/public"), "text");
+}
+
+fn shared_sshfs() -> Site {
+    Site::local().over(Wire {
+        sshfs_options: "allow_other,dir_cache=no,attr_timeout=0,entry_timeout=0",
+        ..Wire::uncached()
+    })
+}
+
+#[test]
+fn an_answer_is_kept_and_without_one_a_user_is_refused_in_an_outage() {
+    let site = shared_sshfs();
+    site.put("file", "text");
+    let mount = site.mount("allow_other,actimeo=600");
+    let read = |user| read_as(user, &[], &mount, "file");
+    read(OWNER).unwrap();
+    mount.wait_for_copy("file");
+    assert_eq!(site.link().cost(|| read(OWNER).unwrap()).requests, 0);
+    site.link().cut();
+    assert!(read(STRANGER).is_err());
+    assert_eq!(read(OWNER).unwrap(), b"text");
+}
+
+fn a_revoked_right_ends_within_the_timeout(revoke: &str) {
+    let site = Site::local();
+    site.put("d/f", "text");
+    let mount = site.mount("allow_other,actimeo=1");
+    read_as(OWNER, &[], &mount, "d/f").unwrap();
+    sh(&site.export, revoke);
+    outlast_timeout();
+    assert_eq!(read_as(OWNER, &[], &mount, "d/f"), Err(Errno::EACCES));
+}
+cases!(a_revoked_right_ends_within_the_timeout:
+    by_mode = "chmod 600 d/f",
+    by_folder_mode = "chmod 700 d",
+    by_acl = "setfacl -m u:2001:- d/f",
+);
+
+#[test]
+fn a_folder_swapped_for_a_symlink_never_leads_the_daemon_outside() {
+    let mut site = Site::local();
+    // From here the link dangles, so only the daemon could follow it to its target.
+    site.mountpoint = site.scratch.folder("deeper/mount");
+    put_old(site.scratch.path("outside/file"), "outside");
+    site.put("d/file", "inside!");
+    sh(&site.export, "ln -s ../outside link");
+    let before = snapshot(site.scratch.path("outside"));
+    let mount = site.mount("actimeo=600,exclude=file");
+    assert_eq!(mount.text("d/file"), "inside!");
+    let (d, link) = (site.at("d"), site.at("link"));
+    let swap = || renameat2(AT_FDCWD, &d, AT_FDCWD, &link, RenameFlags::RENAME_EXCHANGE).unwrap();
+    let try_all = || {
+        assert!(!fs::read(mount.at("d/file")).is_ok_and(|bytes| bytes == b"outside"));
+        let _ = fs::write(mount.at("d/new"), "");
+        let _ = fs::set_permissions(
+            mount.at("d/file"),
+            std::os::unix::fs::PermissionsExt::from_mode(0o666),
+        );
+    };
+    swap();
+    try_all();
+    thread::scope(|scope| {
+        let user = scope.spawn(|| {
+            for _ in 0..20 {
+                mount.command(&["refresh"], "");
+                (0..20).for_each(|_| try_all());
+            }
+        });
+        while !user.is_finished() {
+            swap();
+            thread::sleep(std::time::Duration::from_micros(100));
+        }
+    });
+    assert_eq!(snapshot(site.scratch.path("outside")), before);
+}
+
+#[test]
+fn a_mount_is_never_more_permissive_than_its_origin() {
+    let site = Site::on_disk("tmpfs", 4);
+    let strict = FsFlags::ST_RDONLY | FsFlags::ST_NOSUID | FsFlags::ST_NODEV | FsFlags::ST_NOEXEC;
+    let flags = |options| statvfs(site.mount(options).root()).unwrap().flags() & strict;
+    assert_eq!(flags(""), FsFlags::ST_NOSUID | FsFlags::ST_NODEV);
+    assert_eq!(flags("suid,dev"), FsFlags::empty());
+    sh(
+        site.scratch.root(),
+        "mount -o remount,bind,ro,nosuid,nodev,noexec export",
+    );
+    assert_eq!(flags("rw,suid,dev,exec"), strict);
+}
+
+#[test]
+fn without_allow_other_the_mount_is_its_owners_alone() {
+    let site = Site::local();
+    site.put("file", "text");
+    let mount = site.mount("");
+    mount.read("file");
+    assert_eq!(read_as(STRANGER, &[], &mount, "file"), Err(Errno::EACCES));
+}
+
+#[test]
+fn an_ordinary_user_mounts_through_fusermount3_and_does_without_passthrough() {
+    let site = shared_sshfs().cache_on("tmpfs", 64);
+    let bytes = seeded(1, 5 * MIB);
+    site.put("big", &bytes);
+    // The usual mode of /dev/fuse, on a node that only this test's mount namespace sees.
+    let device = "mknod -m 666 fuse c 10 229; mount --bind fuse /dev/fuse";
+    sh(site.scratch.disk("dev", "tmpfs", 1), device);
+    sh(site.scratch.root(), "chown 65534:65534 mount disk");
+    let mut launch = site.launch("");
+    launch.command = vec![site.public_program().into()];
+    as_user(NOBODY, &[], || {
+        let mount = launch.start();
+        assert_bytes(&mount.cache("big"), &bytes);
+        assert_served_by_the_daemon(&mount, "big", &bytes);
+        fs::write(mount.at("new"), "mine").unwrap();
+        wait_until("a cleaner", || mount.status()["cleaner_running"] == true);
+    });
+    assert_eq!(fs::read(site.at("new")).unwrap(), b"mine");
+}

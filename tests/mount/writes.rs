@@ -1,0 +1,290 @@
+//! Writing through: what is queued, what waits, and which errors come back.
+
+use crate::rig::*;
+use crate::support::*;
+use nix::errno::Errno;
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::thread;
+use std::time::SystemTime;
+
+/// Whether `call` returns while the link delivers nothing.
+fn returns_during_a_stall(site: &Site, call: impl FnOnce() + Send) -> bool {
+    site.link().stall();
+    thread::scope(|scope| {
+        let caller = scope.spawn(call);
+        let returned = happens_within(seconds(2), || caller.is_finished());
+        site.link().resume();
+        returned
+    })
+}
+
+#[test]
+fn write_returns_early_but_fsync_and_close_wait() {
+    let site = Site::sshfs();
+    let mount = site.mount("actimeo=600");
+    let file = open_rw(mount.at("file"));
+    let write = |bytes: &[u8]| (&file).write_all(bytes).unwrap();
+    // The kernel asks about file capabilities before the first write.
+    write(b"a");
+    assert!(returns_during_a_stall(&site, || write(b"b")));
+    assert!(!returns_during_a_stall(&site, || {
+        write(b"c");
+        file.sync_all().unwrap();
+    }));
+    assert_eq!(fs::read(site.at("file")).unwrap(), b"abc");
+    assert!(!returns_during_a_stall(&site, move || {
+        (&file).write_all(b"d").unwrap();
+        close(file).unwrap();
+    }));
+    assert_eq!(fs::read(site.at("file")).unwrap(), b"abcd");
+}
+
+fn writes_are_synchronous_with((flags, locked): (i32, bool)) {
+    // sshfs itself writes behind unless it is told not to.
+    let site = Site::local().over(Wire {
+        sshfs_options: "sshfs_sync",
+        ..Wire::uncached()
+    });
+    let mount = site.mount("actimeo=600");
+    let file = open_with(mount.at("file"), flags);
+    assert!(!locked || try_lock(&file, libc::F_WRLCK, 0, 0));
+    let write = || (&file).write_all(&[7; 4096]).unwrap();
+    write();
+    assert!(!returns_during_a_stall(&site, write));
+    assert_eq!(size(site.at("file")), 8192);
+}
+cases!(writes_are_synchronous_with:
+    o_append = (libc::O_APPEND, false),
+    o_sync = (libc::O_SYNC, false),
+    o_direct = (libc::O_DIRECT, false),
+    a_lock = (0, true),
+);
+
+#[test]
+fn adjacent_writes_merge() {
+    let site = Site::local().over(Wire::default());
+    let mount = site.mount("");
+    let bytes = seeded(1, 4 * MIB);
+    let cost = site.link().cost(|| {
+        let mut file = File::create(mount.at("file")).unwrap();
+        bytes
+            .chunks(1024)
+            .for_each(|chunk| file.write_all(chunk).unwrap());
+        close(file).unwrap();
+    });
+    assert!(cost.requests < 2000, "4096 writes took {cost:?}");
+    assert_bytes(&fs::read(site.at("file")).unwrap(), &bytes);
+}
+
+#[test]
+fn the_queue_is_bounded_and_pushes_back() {
+    let site = Site::sshfs();
+    let mount = site.mount("actimeo=600");
+    let file = open_rw(mount.at("file"));
+    let (chunk, written) = (seeded(1, MIB), AtomicUsize::new(0));
+    file.write_all_at(&chunk, 0).unwrap();
+    site.link().stall();
+    let queued = thread::scope(|scope| {
+        scope.spawn(|| {
+            for n in 0..200 {
+                file.write_all_at(&chunk, (n * MIB) as u64).unwrap();
+                written.fetch_add(1, Relaxed);
+            }
+        });
+        let queued = settled(seconds(1), || written.load(Relaxed));
+        site.link().resume();
+        queued
+    });
+    assert!(queued < 150, "{queued} MiB were queued");
+    close(file).unwrap();
+    assert_bytes(&fs::read(site.at("file")).unwrap(), &chunk.repeat(200));
+}
+
+fn a_full_origin_is_reported_by(finish: fn(File) -> nix::Result<()>) {
+    let site = Site::on_disk("tmpfs", 1);
+    let mount = site.mount("actimeo=600");
+    let file = open_rw(mount.at("file"));
+    file.write_all_at(&seeded(1, MIB), 0).unwrap();
+    // One last write, so that no later write can be the one to report the error.
+    file.write_all_at(b"too much", MIB as u64).unwrap();
+    assert_eq!(finish(file), Err(Errno::ENOSPC));
+    assert_same_tree(mount.root(), &site.export);
+    fs::remove_file(mount.at("file")).unwrap();
+    fs::write(mount.at("file"), "room again").unwrap();
+    assert_same_tree(mount.root(), &site.export);
+}
+cases!(a_full_origin_is_reported_by:
+    closing = close,
+    fsync = |file| nix::unistd::fsync(&file),
+);
+
+#[test]
+fn a_write_lost_with_the_connection_is_reported() {
+    let site = Site::sshfs();
+    let mount = site.mount("");
+    let file = open_rw(mount.at("file"));
+    file.write_all_at(b"kept", 0).unwrap();
+    file.sync_all().unwrap();
+    site.link().stall();
+    file.write_all_at(b"lost", 0).unwrap();
+    site.link().cut();
+    assert!(close(file).is_err());
+    site.link().remount();
+    let truth = fs::read(site.at("file")).unwrap();
+    wait_until("the origin's bytes", || {
+        fs::read(mount.at("file")).is_ok_and(|got| got == truth)
+    });
+}
+
+#[test]
+fn the_queue_drains_before_a_rename_or_setattr() {
+    let site = Site::local().over(Wire::default());
+    let mount = site.mount("");
+    let file = open_rw(mount.at("draft"));
+    file.write_all_at(&seeded(1, 2 * MIB), 0).unwrap();
+    fs::rename(mount.at("draft"), mount.at("final")).unwrap();
+    assert_bytes(&fs::read(site.at("final")).unwrap(), &seeded(1, 2 * MIB));
+
+    file.write_all_at(&seeded(2, 2 * MIB), 0).unwrap();
+    file.set_len(10).unwrap();
+    file.write_all_at(b"end", 10).unwrap();
+    file.set_modified(SystemTime::UNIX_EPOCH + seconds(1_000_000))
+        .unwrap();
+    close(file).unwrap();
+    let meta = fs::metadata(site.at("final")).unwrap();
+    assert_eq!((meta.len(), meta.mtime()), (13, 1_000_000));
+}
+
+#[test]
+fn queued_writes_show_at_once_to_other_readers() {
+    let site = Site::local().over(Wire::default());
+    site.put("file", seeded(1, MIB));
+    let mount = site.mount("noac");
+    let (file, mut truth) = (open_rw(mount.at("file")), seeded(1, MIB));
+    for n in 0..10 {
+        let chunk = seeded(n, 70_001);
+        file.write_all_at(&chunk, truth.len() as u64 - 9).unwrap();
+        truth.splice(truth.len() - 9.., chunk);
+        assert_eq!(size(mount.at("file")), truth.len() as u64);
+        drop_pages(mount.at("file"));
+        assert_bytes(&mount.read("file"), &truth);
+    }
+}
+
+#[test]
+fn reading_back_what_was_written_fetches_nothing() {
+    let site = Site::sshfs();
+    let mount = site.mount("actimeo=600");
+    fs::write(mount.at("file"), seeded(1, 5 * MIB + 1)).unwrap();
+    drop_pages(mount.at("file"));
+    assert_bytes(&mount.cache("file"), &seeded(1, 5 * MIB + 1));
+    assert_eq!(site.link().quiet().reads, 0);
+}
+
+fn the_copy_is_kept_by(change: &str) {
+    let site = Site::local();
+    site.put("d/file", seeded(1, 8 * MIB));
+    outlast_timeout();
+    let mut mount = site.mount("actimeo=1");
+    mount.cache("d/file");
+    sh(mount.root(), change);
+    outlast_timeout();
+    sh(
+        mount.root(),
+        "find . -type f -exec dd if={} iflag=nocache count=0 status=none ';'",
+    );
+    assert_same_tree(mount.root(), &site.export);
+    assert_eq!(mount.stat("bytes_from_origin"), 8 * MIB as u64);
+    mount.remount();
+    assert_same_tree(mount.root(), &site.export);
+    assert_eq!(
+        (
+            mount.stat("bytes_from_origin"),
+            mount.stat("damaged_copies")
+        ),
+        (0, 0)
+    );
+}
+cases!(the_copy_is_kept_by:
+    a_small_write = "dd if=/dev/zero of=d/file bs=4K seek=333 count=1 conv=notrunc status=none",
+    an_append = "echo more >> d/file",
+    a_truncate = "truncate -s 5000001 d/file",
+    a_rename = "mv d/file moved",
+    a_folder_rename = "mv d e",
+    a_chmod = "chmod 600 d/file",
+    a_new_link = "ln d/file link",
+);
+
+#[test]
+fn an_open_for_writing_checks_the_origin_first() {
+    let site = Site::local();
+    site.put("file", "aaaa");
+    let mount = site.mount("actimeo=600");
+    mount.cache("file");
+    site.put("file", "bbbbbbbb");
+    open_rw(mount.at("file")).write_all_at(b"X", 1).unwrap();
+    assert_eq!(mount.text("file"), "bXbbbbbb");
+}
+
+#[test]
+fn appends_land_after_appends_made_elsewhere() {
+    let site = Site::local();
+    let mount = site.mount("actimeo=1");
+    let mut here = open_with(mount.at("log"), libc::O_APPEND);
+    let mut elsewhere = open_with(site.at("log"), libc::O_APPEND);
+    for _ in 0..3 {
+        here.write_all(b"here ").unwrap();
+        elsewhere.write_all(b"elsewhere ").unwrap();
+    }
+    close(here).unwrap();
+    let truth = "here elsewhere ".repeat(3);
+    assert_eq!(fs::read_to_string(site.at("log")).unwrap(), truth);
+    outlast_timeout();
+    assert_eq!(mount.text("log"), truth);
+}
+
+#[test]
+fn o_excl_and_o_trunc_are_decided_by_the_origin() {
+    let site = Site::local();
+    let mount = site.mount("actimeo=600");
+    assert!(!mount.at("a").exists() && !mount.at("b").exists());
+    sh(&site.export, "echo theirs | tee a b");
+    assert_eq!(errno(File::create_new(mount.at("a"))), Errno::EEXIST);
+    fs::write(mount.at("b"), "x").unwrap();
+    assert_eq!(sh(&site.export, "cat a b"), "theirs\nx");
+}
+
+#[test]
+fn mapped_writes_reach_the_origin_even_after_close() {
+    let site = Site::sshfs();
+    let mut truth = seeded(1, MIB);
+    site.put("file", &truth);
+    let mount = site.mount("");
+    mount.cache("file");
+    let mut mapping = Mapping::new(&open_rw(mount.at("file")), MIB, true);
+    mapping.write(5000, b"synced");
+    truth[5000..5006].copy_from_slice(b"synced");
+    mapping.sync();
+    assert_bytes(&fs::read(site.at("file")).unwrap(), &truth);
+
+    mapping.write(900_000, b"late");
+    truth[900_000..900_004].copy_from_slice(b"late");
+    drop(mapping);
+    wait_until("the last page", || {
+        fs::read(site.at("file")).unwrap() == truth
+    });
+    drop_pages(mount.at("file"));
+    assert_bytes(&mount.read("file"), &truth);
+}
+
+#[test]
+fn queued_writes_go_out_without_a_close() {
+    let site = Site::sshfs();
+    let mount = site.mount("");
+    let file = open_rw(mount.at("file"));
+    file.write_all_at(b"soon", 0).unwrap();
+    wait_until("the write", || size(site.at("file")) == 4);
+}

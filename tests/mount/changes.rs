@@ -116,7 +116,7 @@ fn a_file_that_changes_while_it_is_fetched_leaves_no_mixed_copy() {
 #[test]
 fn a_file_that_shrinks_before_its_fetch_gives_no_invented_bytes() {
     let site = Site::local();
-    site.put("file", [7; MIB]);
+    site.put("file", vec![7; MIB]);
     let mount = site.mount("actimeo=600");
     assert_eq!(size(mount.at("file")), MIB as u64);
     site.put("file", [7; 1000]);

@@ -60,11 +60,12 @@ fn a_copied_tree_keeps_everything(copy: &str) {
     let source = scratch.folder("source");
     seeded_tree(&source, 60);
     let extras = "echo x > a; ln a d0/b; ln -s a l; mkfifo p; truncate -s 3M sparse; chown 7:8 a
-        chmod 4751 a; setfattr -n user.note -v kept a; mkdir -m 555 sealed";
+        chmod 4751 a; setfattr -n user.note -v kept a; mkdir -m 555 sealed
+        find . -exec touch -h -d @1000000000.5 {} +";
     sh(&source, extras);
     let check =
         "find . -mindepth 1 ! -type d -printf '%p %y %m %U %G %n %s %T@\\n' | sort; getfattr -d a
-        rsync -aHXcni --omit-dir-times \"$from/\" .";
+        test -z \"$(rsync -aHXcni $from/ .)\"";
     agree(|root| sh(root, &format!("from={}\n{copy}\n{check}", source.display())));
 }
 cases!(a_copied_tree_keeps_everything:

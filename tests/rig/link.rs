@@ -94,15 +94,22 @@ impl Link {
             program.exists(),
             "build the link first: cargo build --release --example slow-link"
         );
+        fs::create_dir_all(&self.state).unwrap();
+        let log = self.state.join("log");
         let mut relay = Process::spawn(
             Command::new(program)
                 .args([&self.export, &self.mountpoint, &self.state])
                 .arg(format!("--rtt-ms={}", self.wire.rtt_ms))
                 .arg(format!("--mbit={}", self.wire.mbit))
-                .args(["-o", self.wire.sshfs_options]),
+                .args(["-o", self.wire.sshfs_options])
+                .stderr(fs::File::create(&log).unwrap()),
         );
         wait_until("sshfs to mount", || {
-            assert!(relay.is_running(), "slow-link ended");
+            assert!(
+                relay.is_running(),
+                "slow-link ended: {:?}",
+                fs::read_to_string(&log)
+            );
             is_mounted(&self.mountpoint)
         });
         fs::metadata(&self.mountpoint).unwrap();

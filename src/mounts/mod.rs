@@ -1,7 +1,15 @@
-//! The kernel's mounts: reading their table, and making and removing ours.
+//! The kernel's mounts: reading their table, finding a path in it, and making and removing ours.
 
+mod attach;
+mod detach;
+pub(crate) mod probe;
+pub(crate) mod process;
+mod resolve;
 mod table;
 
+pub(crate) use attach::{Attached, attach, open_device};
+pub(crate) use detach::{Detach, detach};
+pub(crate) use resolve::resolve;
 pub(crate) use table::{MountEntry, Restrictions, table};
 
 /// The type that `findmnt` and `df` show for a nearcache mount.

@@ -1,0 +1,32 @@
+//! `nearcache set`.
+
+use super::Usage;
+use crate::config::{self, manual};
+use crate::control::client::Mount;
+use crate::control::message::Request;
+use anyhow::Result;
+use std::ffi::OsStr;
+use std::path::PathBuf;
+
+/// Change options of a live mount
+///
+/// Either all settings apply or none does. They last until the unmount.
+#[derive(clap::Args)]
+#[command(after_help = manual::live_help())]
+pub(super) struct Args {
+    /// The mount to change
+    mountpoint: PathBuf,
+    /// Such as max_size=20G or nofill
+    #[arg(value_name = "OPTION=VALUE", required = true)]
+    settings: Vec<String>,
+}
+
+pub(super) fn run(args: Args) -> Result<()> {
+    let mut settings: Vec<String> = Vec::new();
+    for list in &args.settings {
+        let words: Vec<&OsStr> = config::split_list(OsStr::new(list)).map_err(Usage)?;
+        settings.extend(words.iter().map(|word| word.to_string_lossy().into_owned()));
+    }
+    config::check_settings(&settings).map_err(Usage)?;
+    Mount::at(&args.mountpoint)?.ask(&Request::Set { settings }, |_| Ok(()))
+}

@@ -1,0 +1,55 @@
+//! `nearcache unmount`.
+
+use crate::control::client::Mount;
+use crate::mounts::{self, Detach};
+use anyhow::{Result, ensure};
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+use std::{fs, thread};
+
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// Unmount, and wait until the cache is closed
+///
+/// umount and fusermount3 -u work too, but do not wait. The cache is kept for the next mount.
+#[derive(clap::Args)]
+#[command(alias = "umount")]
+pub(super) struct Args {
+    /// Detach a busy mount now; its daemon ends when the last file is closed
+    #[arg(short, long)]
+    lazy: bool,
+    /// The mount to remove
+    mountpoint: PathBuf,
+}
+
+pub(super) fn run(args: Args) -> Result<()> {
+    let mount: Mount = Mount::at(&args.mountpoint)?;
+    if args.lazy {
+        return mounts::detach(&mount.entry.mountpoint, Detach::Lazily);
+    }
+    let is_bound_elsewhere: bool = mounts::table()?
+        .iter()
+        .any(|other| other.device == mount.entry.device && other.id != mount.entry.id);
+    let daemon: Option<i32> = mount.daemon_pid().filter(|_| !is_bound_elsewhere);
+    mounts::detach(&mount.entry.mountpoint, Detach::IfUnused)?;
+
+    let deadline: Instant = Instant::now() + CLOSE_TIMEOUT;
+    while let Some(pid) = daemon.filter(|&pid| is_running(pid)) {
+        ensure!(
+            Instant::now() < deadline,
+            "{} is unmounted, but its daemon (pid {pid}) still holds the cache; another mount \
+             namespace may have a copy of the mount, and kill {pid} ends that too",
+            mount.name()
+        );
+        thread::sleep(Duration::from_millis(2));
+    }
+    Ok(())
+}
+
+/// Goes by the main thread. Others may be stuck in a hung origin long after the cache is closed,
+/// which is why a pidfd would not do.
+fn is_running(pid: i32) -> bool {
+    let stat: Vec<u8> = fs::read(format!("/proc/{pid}/stat")).unwrap_or_default();
+    let after_name: Option<&[u8]> = stat.rsplit(|&byte| byte == b')').next();
+    !matches!(after_name, None | Some([] | [b' ', b'Z' | b'X', ..]))
+}

@@ -1,0 +1,206 @@
+//! The commands' side of the control socket: finds the mount of a path and asks its daemon.
+
+use super::message::{MountStatus, Reply, Request, Stats, TextPath};
+use super::socket;
+use crate::mounts::{self, MountEntry};
+use crate::text::escape;
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use std::io::{self, BufReader, ErrorKind};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+/// For questions that a daemon answers from memory, whatever its origin is doing.
+const QUICK_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// A nearcache mount in the mount table. Its daemon may be gone.
+#[derive(Clone, Debug)]
+pub(crate) struct Mount {
+    pub entry: MountEntry,
+}
+
+/// Paths that a user gave, sorted by mount.
+#[derive(Default)]
+pub(crate) struct Located {
+    /// Each path is relative to its mount's root.
+    pub inside: Vec<(Mount, Vec<TextPath>)>,
+    /// In no nearcache mount, each with an explanation.
+    pub outside: Vec<(PathBuf, String)>,
+}
+
+/// Finds the mount of each path. It waits only briefly for a mount that does not answer.
+pub(crate) fn locate(paths: &[PathBuf]) -> Result<Located> {
+    let table: Vec<MountEntry> = mounts::table()?;
+    let mut located: Located = Located::default();
+    for (given, path) in paths.iter().zip(mounts::resolve(&table, paths)?) {
+        let holder = MountEntry::holding(&table, &path).filter(|entry| entry.is_nearcache());
+        let Some(entry) = holder else {
+            located
+                .outside
+                .push((given.clone(), why_outside(&table, given, &path)));
+            continue;
+        };
+        let relative: TextPath = TextPath(rebase(&path, &entry.mountpoint, root_of(entry)));
+        match located
+            .inside
+            .iter_mut()
+            .find(|(mount, _)| mount.entry.id == entry.id)
+        {
+            Some((_, paths)) => paths.push(relative),
+            None => located.inside.push((
+                Mount {
+                    entry: entry.clone(),
+                },
+                vec![relative],
+            )),
+        }
+    }
+    Ok(located)
+}
+
+fn why_outside(table: &[MountEntry], given: &Path, path: &Path) -> String {
+    let in_front = |entry: &&MountEntry| {
+        entry.is_nearcache() && entry.root == Path::new("/") && path.starts_with(&entry.source)
+    };
+    match table.iter().find(in_front) {
+        Some(entry) => format!(
+            "this is in the origin, not in the mount; use {}",
+            escape(rebase(path, Path::new(&entry.source), &entry.mountpoint))
+        ),
+        None if given.components().eq(path.components()) => "not in a nearcache mount".into(),
+        None => format!(
+            "leads to {}, which is not in a nearcache mount",
+            escape(path)
+        ),
+    }
+}
+
+/// Empty, unless the entry is a bind mount of a folder.
+fn root_of(entry: &MountEntry) -> &Path {
+    entry.root.strip_prefix("/").unwrap_or(&entry.root)
+}
+
+fn rebase(path: &Path, from: &Path, to: &Path) -> PathBuf {
+    let below: &Path = path.strip_prefix(from).unwrap_or(path);
+    to.components().chain(below.components()).collect()
+}
+
+impl Mount {
+    /// Every nearcache mount, without the bind mounts of it.
+    pub fn all() -> io::Result<Vec<Mount>> {
+        let mut found: Vec<Mount> = Vec::new();
+        for entry in mounts::table()?
+            .into_iter()
+            .filter(MountEntry::is_nearcache)
+        {
+            if !found.iter().any(|mount| mount.entry.device == entry.device) {
+                found.push(Mount { entry });
+            }
+        }
+        Ok(found)
+    }
+
+    /// The mount whose mount point this is.
+    pub fn at(mountpoint: &Path) -> Result<Mount> {
+        let mut located: Located = locate(&[mountpoint.to_owned()])?;
+        let Some((mount, paths)) = located.inside.pop() else {
+            let why: String = located.outside.pop().unwrap_or_default().1;
+            bail!(
+                "{}: {why} (nearcache status lists the mounts)",
+                escape(mountpoint)
+            );
+        };
+        ensure!(
+            paths.iter().all(|path| path.0 == root_of(&mount.entry)),
+            "{} is not a mount point; it is inside the mount at {}",
+            escape(mountpoint),
+            mount.name()
+        );
+        Ok(mount)
+    }
+
+    /// The mount point, for a message.
+    pub fn name(&self) -> String {
+        escape(&self.entry.mountpoint)
+    }
+
+    /// Where a path from a reply is on this machine.
+    pub fn absolute(&self, path: &TextPath) -> PathBuf {
+        rebase(&path.0, root_of(&self.entry), &self.entry.mountpoint)
+    }
+
+    fn connect(&self) -> Result<UnixStream> {
+        let owner: u32 = self
+            .entry
+            .owner()
+            .context("the mount table names no owner")?;
+        socket::connect(self.entry.device, owner)?.with_context(|| {
+            format!(
+                "the daemon of {} is gone, or in another network namespace; \
+                 if it is gone, mount again or run nearcache unmount",
+                self.name()
+            )
+        })
+    }
+
+    /// The daemon's process id, if it runs where this process can see it.
+    pub fn daemon_pid(&self) -> Option<i32> {
+        let pid: i32 = socket::credentials(&self.connect().ok()?).ok()?.pid();
+        (pid > 0).then_some(pid)
+    }
+
+    /// Sends a request and hands each reply to `take`. An error from `take` hangs up.
+    pub fn ask(&self, request: &Request, mut take: impl FnMut(Reply) -> Result<()>) -> Result<()> {
+        let mut stream: UnixStream = self.connect()?;
+        if matches!(request, Request::Mount | Request::Stats) {
+            stream.set_read_timeout(Some(QUICK_TIMEOUT))?;
+        }
+        match socket::send(&mut stream, request) {
+            // A daemon that refuses us may hang up early, and will have said why.
+            Err(error) if error.kind() != ErrorKind::BrokenPipe => return Err(error.into()),
+            _ => {}
+        }
+        let mut replies: BufReader<UnixStream> = BufReader::new(stream);
+        loop {
+            match socket::receive(&mut replies) {
+                Ok(Some(Reply::Done)) => return Ok(()),
+                Ok(Some(Reply::Failed { reason })) => bail!("{}: {reason}", self.name()),
+                Ok(Some(reply)) => take(reply)?,
+                Ok(None) => return Err(self.lost(ErrorKind::UnexpectedEof.into())),
+                Err(error) => return Err(self.lost(error)),
+            }
+        }
+    }
+
+    fn lost(&self, error: io::Error) -> anyhow::Error {
+        let what: String = match error.kind() {
+            ErrorKind::WouldBlock => "does not answer".into(),
+            ErrorKind::InvalidData => format!("may be another version; mount again ({error})"),
+            _ => "stopped before it had answered".into(),
+        };
+        anyhow!("the daemon of {} {what}", self.name())
+    }
+
+    pub fn status(&self) -> Result<MountStatus> {
+        self.ask_one(&Request::Mount, |reply| match reply {
+            Reply::Mount(status) => Some(status),
+            _ => None,
+        })
+    }
+
+    pub fn stats(&self) -> Result<Stats> {
+        self.ask_one(&Request::Stats, |reply| match reply {
+            Reply::Stats(stats) => Some(*stats),
+            _ => None,
+        })
+    }
+
+    fn ask_one<T>(&self, request: &Request, pick: fn(Reply) -> Option<T>) -> Result<T> {
+        let mut answer: Option<T> = None;
+        self.ask(request, |reply| {
+            answer = pick(reply).or(answer.take());
+            Ok(())
+        })?;
+        answer.with_context(|| format!("the daemon of {} gave no answer", self.name()))
+    }
+}

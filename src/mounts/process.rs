@@ -1,0 +1,58 @@
+//! Forking, and shedding the descriptors that a process inherited.
+
+use nix::unistd::{self, ForkResult, Pid};
+use std::fs::{self, File};
+use std::io;
+use std::os::fd::{AsRawFd, RawFd};
+use std::os::unix::net::UnixStream;
+
+/// Each side of a fork holds one end of a connection to the other.
+pub(crate) enum Side {
+    Parent { child: Pid, link: UnixStream },
+    Child { link: UnixStream },
+}
+
+/// Forks a child that has no descriptor but its link, and `/dev/null` as its standard streams.
+/// Whoever reads our output through a pipe is then not kept waiting by the child.
+///
+/// # Safety
+///
+/// The process must have one thread, and the child must not use or drop a descriptor that was
+/// opened before this call.
+pub(crate) unsafe fn fork_apart() -> io::Result<Side> {
+    let (ours, theirs) = UnixStream::pair()?;
+    let null: File = File::options().read(true).write(true).open("/dev/null")?;
+    // SAFETY: with one thread, no lock is left held in the child.
+    if let ForkResult::Parent { child } = unsafe { unistd::fork() }? {
+        return Ok(Side::Parent { child, link: ours });
+    }
+    let _ = (
+        unistd::dup2_stdin(&null),
+        unistd::dup2_stdout(&null),
+        unistd::dup2_stderr(&null),
+    );
+    drop((ours, null));
+    for fd in extra_descriptors().filter(|&fd| fd != theirs.as_raw_fd()) {
+        // SAFETY: the caller has promised not to use it again.
+        unsafe { libc::close(fd) };
+    }
+    Ok(Side::Child { link: theirs })
+}
+
+/// Keeps what this process inherited from the programs that it starts.
+pub(crate) fn close_all_on_exec() {
+    for fd in extra_descriptors() {
+        // SAFETY: this only sets a flag, and fails harmlessly on a closed descriptor.
+        unsafe { libc::fcntl(fd, libc::F_SETFD, libc::FD_CLOEXEC) };
+    }
+}
+
+/// The open descriptors other than the standard streams, and one that served to list them.
+fn extra_descriptors() -> impl Iterator<Item = RawFd> {
+    let open: Vec<RawFd> = fs::read_dir("/proc/self/fd")
+        .into_iter()
+        .flatten()
+        .filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok())
+        .collect();
+    open.into_iter().filter(|&fd| fd > libc::STDERR_FILENO)
+}

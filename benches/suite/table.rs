@@ -9,7 +9,7 @@ use std::collections::HashMap;
 use std::hint::black_box;
 use std::time::Duration;
 
-const LOOKUPS: usize = 2_000_000;
+const LOOKUPS: usize = 1_000_000;
 const MILLION: u64 = 1_000_000;
 const NOW: Tick = Tick(1);
 
@@ -57,13 +57,14 @@ pub fn run(_: &Data, args: &Args) -> Vec<Sheet> {
 
 /// The time of one lookup. Every key must give its own value back.
 fn time_hits(keys: &[u64], mut get: impl FnMut(&u64) -> Option<u64>) -> f64 {
-    let mut pass = || {
+    let mut look_up = |keys: &[u64]| {
         for key in keys {
             assert_eq!(get(black_box(key)), Some(*key));
         }
     };
-    pass();
-    timed(pass) / keys.len() as f64
+    look_up(keys);
+    let runs = keys.chunks(LOOKUPS / 100);
+    median(runs.map(|run| timed(|| look_up(run)) / run.len() as f64))
 }
 
 fn hash_map(entries: u64, keys: &[u64]) -> f64 {

@@ -18,6 +18,7 @@
 mod chains;
 mod dependencies;
 mod expiry;
+mod recency;
 mod rings;
 mod slots;
 #[cfg(test)]
@@ -31,7 +32,7 @@ use chains::{Chains, KeyHash, Node};
 use dependencies::Dependencies;
 use expiry::{Expiry, Grain};
 use foldhash::quality::RandomState;
-use rings::Rings;
+use recency::Recency;
 use slots::{Id, NONE};
 use std::hash::{BuildHasher, Hash};
 
@@ -81,8 +82,7 @@ struct Entry<V> {
 pub struct Table<K, V> {
     hasher: RandomState,
     entries: Chains<K, Entry<V>>,
-    by_use: Rings,
-    least_used: Id,
+    recency: Recency,
     expiry: Expiry,
     dependencies: Dependencies<K>,
     counters: Counters,
@@ -95,8 +95,7 @@ impl<K: Hash + Eq + Clone, V> Table<K, V> {
         Table {
             hasher: RandomState::default(),
             entries: Chains::new(capacity),
-            by_use: Rings::new(capacity),
-            least_used: NONE,
+            recency: Recency::new(capacity),
             expiry: Expiry::new(capacity),
             dependencies: Dependencies::new(capacity),
             counters: Counters {
@@ -130,7 +129,7 @@ impl<K: Hash + Eq + Clone, V> Table<K, V> {
             first_edge: NONE,
         };
         let id: Id = self.entries.add(hash, key, entry);
-        self.by_use.push_last(&mut self.least_used, id);
+        self.recency.add(id);
         self.expiry.add(id, expires, grain);
         for key in on {
             let hash: KeyHash = self.hash(key);
@@ -163,8 +162,7 @@ impl<K: Hash + Eq + Clone, V> Table<K, V> {
             return None;
         }
         self.counters.hits += 1;
-        self.by_use.unlink(&mut self.least_used, id);
-        self.by_use.push_last(&mut self.least_used, id);
+        self.recency.touch(id);
         Some((&self.entries[id].value, expires))
     }
 
@@ -200,7 +198,7 @@ impl<K: Hash + Eq + Clone, V> Table<K, V> {
     /// Empties the table. Old keys and values are dropped later, as their slots are reused.
     pub fn purge(&mut self) {
         self.entries.purge();
-        self.least_used = NONE;
+        self.recency.purge();
         self.expiry.purge();
         self.dependencies.purge();
     }
@@ -239,7 +237,8 @@ impl<K: Hash + Eq + Clone, V> Table<K, V> {
         }
         if self.len() as u64 == self.counters.capacity {
             self.counters.evicted += 1;
-            self.take(self.least_used);
+            let oldest: Id = self.recency.oldest();
+            self.take(oldest);
         }
     }
 
@@ -255,7 +254,7 @@ impl<K: Hash + Eq + Clone, V> Table<K, V> {
 
     fn take(&mut self, id: Id) -> Node<K, Entry<V>> {
         let node: Node<K, Entry<V>> = self.entries.take(id);
-        self.by_use.unlink(&mut self.least_used, id);
+        self.recency.remove(id);
         self.expiry.remove(id, node.item.expires, node.item.grain);
         self.dependencies.remove(node.item.first_edge);
         node

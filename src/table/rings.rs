@@ -43,4 +43,31 @@ impl Rings {
             *first = if next == id { NONE } else { next };
         }
     }
+
+    /// Moves members of a list to its end, one after the other.
+    pub fn move_last(&mut self, first: &mut Id, ids: &[Id]) {
+        let Some(&Link { previous, .. }) = self.0.get(*first as usize) else {
+            return;
+        };
+        let links: &mut [Link] = &mut self.0;
+        // The ring is left open between `last` and `first` until all have moved.
+        let mut last: Id = previous;
+        for &id in ids {
+            if id == last {
+                continue;
+            }
+            let Link { previous, next } = links[id as usize];
+            if id == *first {
+                *first = next;
+            } else {
+                links[previous as usize].next = next;
+                links[next as usize].previous = previous;
+            }
+            links[id as usize].previous = last;
+            links[last as usize].next = id;
+            last = id;
+        }
+        links[last as usize].next = *first;
+        links[*first as usize].previous = last;
+    }
 }

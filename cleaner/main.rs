@@ -3,11 +3,13 @@
 //! It knows a mount only through the files of [`nearcache::protocol`].
 
 mod cache;
+mod evict;
 mod folder;
 mod pass;
 mod policy;
 mod scan;
 mod serve;
+mod workers;
 
 use anyhow::ensure;
 use cache::Cache;

@@ -1,22 +1,18 @@
 //! One pass: read the records, evict for each, report the pages, clear the flags.
 
 use crate::cache::Cache;
+use crate::evict::{Tally, enough, evict};
 use crate::folder::Folder;
 use crate::policy;
-use crate::scan::{Candidate, Scan};
+use crate::scan::{Candidate, Place, Scan};
 use anyhow::Context;
 use indicatif::BinaryBytes;
 use nearcache::cli::cleaner_args::CleanerArgs;
 use nearcache::protocol::{self, FULL_FILE, FullGuard, Pages, Violation};
 use nearcache::text::escape;
-use nix::errno::Errno;
-use std::collections::hash_map::Entry;
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, HashSet};
 use std::io::{self, Write};
 use std::path::PathBuf;
-
-/// Enough for the 256 folders of one id, and well under the usual limit on descriptors.
-const MAX_OPEN_FOLDERS: usize = 300;
 
 /// What a pass did.
 #[derive(Clone, Copy, Default)]
@@ -74,86 +70,48 @@ impl Pass<'_> {
             Violation::MaxSize { id } => (format!("max_size of {id}"), vec![id.clone()]),
             Violation::MinFree => ("min_free".to_owned(), self.cache.ids()),
         };
-        let mut scan: Scan = Scan::new(&self.root, &ids, policy::ranking(self.args.policy));
-        let mut copies: Vec<Candidate> = std::mem::take(&mut scan.candidates);
+        let Scan {
+            mut candidates,
+            places,
+        } = Scan::new(&self.root, &ids, policy::ranking(self.args.policy));
         if !self.listed.is_empty() {
-            copies.retain(|copy| !self.listed.contains(&scan.path(copy)));
+            candidates.retain(|copy| !self.listed.contains(&places[copy.place].path_of(copy)));
         }
-        copies.sort_unstable_by_key(|copy| copy.rank);
-        let total: u64 = (copies.iter().map(|copy| copy.size)).fold(0, u64::saturating_add);
+        candidates.sort_unstable_by_key(|copy| copy.rank);
+        let total: u64 = (candidates.iter().map(|copy| copy.size)).fold(0, u64::saturating_add);
         let goal: u64 = (total as f64 * self.args.percent / 100.0).ceil() as u64;
 
-        let mut open: HashMap<usize, Folder> = HashMap::new();
-        let mut freed: BTreeMap<&str, Pages> = BTreeMap::new();
-        let (mut files, mut bytes, mut failures): (u64, u64, u64) = (0, 0, 0);
-        for copy in &copies {
-            if bytes >= goal {
-                break;
-            }
-            let removal: nix::Result<()> = match self.args.dry_run {
-                true => Ok(self.list(scan.path(copy))?),
-                false => self.unlink(&scan, copy, &mut open),
-            };
-            match removal {
-                Ok(()) => {
-                    files += 1;
-                    bytes = bytes.saturating_add(copy.size);
-                    let id: &str = &scan.places[copy.place].id;
-                    *freed.entry(id).or_default() += Pages::for_bytes(copy.size);
-                }
-                // Whoever removed it accounts for it.
-                Err(Errno::ENOENT) => {}
-                Err(error) if failures == 0 => {
-                    failures = 1;
-                    let path: String = escape(self.cache.path.join(scan.path(copy)));
-                    log::warn!("cannot remove {path}: {}", error.desc());
-                }
-                Err(_) => failures += 1,
-            }
-        }
-        if failures > 1 {
-            log::warn!("{} more copies could not be removed", failures - 1);
-        }
-        self.outcome.removed += files;
-        self.outcome.failures += failures;
-        if !self.args.dry_run {
-            self.report(&freed);
-        }
+        let (verb, tally): (&str, Tally) = if self.args.dry_run {
+            let chosen: &[Candidate] = &candidates[..enough(&candidates, goal)];
+            ("would remove", self.list(&places, chosen)?)
+        } else {
+            let tally: Tally = evict(&self.root, &places, &mut candidates, goal);
+            self.report(&tally.pages_by_id);
+            ("removed", tally)
+        };
+        self.outcome.removed += tally.files;
+        self.outcome.failures += tally.failures;
         log::info!(
-            "{limit}: {} {files} of {} copies, {} of {} ({} pages)",
-            if self.args.dry_run {
-                "would remove"
-            } else {
-                "removed"
-            },
-            copies.len(),
-            BinaryBytes(bytes),
+            "{limit}: {verb} {} of {} copies, {} of {} ({} pages)",
+            tally.files,
+            candidates.len(),
+            BinaryBytes(tally.bytes),
             BinaryBytes(total),
-            freed.into_values().sum::<Pages>(),
+            tally.pages_by_id.into_values().sum::<Pages>(),
         );
         Ok(())
     }
 
-    fn list(&mut self, path: PathBuf) -> io::Result<()> {
-        writeln!(io::stdout(), "{}", escape(self.cache.path.join(&path)))?;
-        self.listed.insert(path);
-        Ok(())
-    }
-
-    fn unlink(
-        &self,
-        scan: &Scan,
-        copy: &Candidate,
-        open: &mut HashMap<usize, Folder>,
-    ) -> nix::Result<()> {
-        if open.len() == MAX_OPEN_FOLDERS {
-            open.clear();
+    fn list<'p>(&mut self, places: &'p [Place], chosen: &[Candidate]) -> io::Result<Tally<'p>> {
+        let mut tally: Tally = Tally::default();
+        for copy in chosen {
+            let place: &Place = &places[copy.place];
+            let path: PathBuf = place.path_of(copy);
+            writeln!(io::stdout(), "{}", escape(self.cache.path.join(&path)))?;
+            self.listed.insert(path);
+            tally.count(place, copy);
         }
-        let folder: &Folder = match open.entry(copy.place) {
-            Entry::Occupied(known) => known.into_mut(),
-            Entry::Vacant(new) => new.insert(self.root.descend(&scan.places[copy.place].path)?),
-        };
-        folder.unlink(scan.name(copy))
+        Ok(tally)
     }
 
     /// A lost report does not stop the pass: the mount's own recount makes up for it.

@@ -104,6 +104,12 @@ impl Inbox {
         std::mem::take(&mut self.batch.lock())
     }
 
+    /// Holds up notify's thread, so that the kernel's queue fills.
+    #[cfg(test)]
+    pub fn stall(&self) -> impl Drop {
+        self.batch.lock()
+    }
+
     pub fn take_failure(&self) -> Option<String> {
         self.batch.lock().failure.take()
     }

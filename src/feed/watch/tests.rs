@@ -217,3 +217,30 @@ fn a_missing_or_removed_export_fails_with_the_reason() {
         .until(|record| matches!(record, Record::Failed { reason } if reason.contains("removed")));
     assert!(watched.thread.join().unwrap().is_err());
 }
+
+#[test]
+fn a_folder_made_while_the_kernel_drops_events_is_watched_afterwards() {
+    let export = tempdir().unwrap();
+    let at = |path: &str| export.path().join(path);
+    let mut files = ["a", "b"].map(|name| fs::File::create(at(name)).unwrap());
+    let limit = fs::read_to_string("/proc/sys/fs/inotify/max_queued_events").unwrap();
+    let (input, output) = io::pipe().unwrap();
+    let feed = Feed::start(export.path(), output).unwrap();
+
+    let stalled = feed.inbox.stall();
+    // The kernel merges equal events that follow each other, so two files take turns.
+    for n in 0..limit.trim().parse::<usize>().unwrap() + 1000 {
+        files[n % 2].write_all(b"x").unwrap();
+    }
+    fs::create_dir(at("unseen")).unwrap();
+    drop(stalled);
+
+    let mut watched = Watched {
+        reader: Reader::new(BufReader::new(input)),
+        thread: std::thread::spawn(move || feed.follow().map(drop)),
+    };
+    watched.until(|record| *record == Record::Overflow);
+    watched.until(|record| *record == Record::Beat);
+    symlink("target", at("unseen/link")).unwrap();
+    watched.expect(&export, &[("unseen/link", What::Entry)]);
+}

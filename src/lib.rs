@@ -5,24 +5,26 @@
 
 #[doc(hidden)]
 pub mod cli;
-
-mod access_log;
-
-mod config;
-
-mod control;
-
-mod feed;
-
-mod lines;
-
-mod mounts;
-
-mod quota;
-
 pub mod table;
-
 #[doc(hidden)]
 pub mod text;
+
+mod access_log;
+mod buffer;
+mod config;
+mod control;
+mod daemon;
+mod error;
+mod feed;
+mod fill;
+mod fs;
+mod fuse;
+mod lines;
+mod meta;
+mod mounts;
+mod origin;
+mod quota;
+mod store;
+mod work;
 
 pub use quota::protocol;

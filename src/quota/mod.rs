@@ -1,3 +1,7 @@
 //! The page count, its limits, and the protocol shared with cleaners.
 
+mod episode;
+mod ledger;
 pub mod protocol;
+
+pub(crate) use ledger::{NoRoom, Quota, Reservation, Shelf, Urgency};

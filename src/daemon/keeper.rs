@@ -1,0 +1,309 @@
+//! The thread that looks after the cache folder: the `status` file, the exchange with cleaners, and
+//! laying the folder out again if it vanishes. It sleeps while nothing happens.
+
+use super::recount::Recount;
+use crate::fs::Fs;
+use crate::quota::Quota;
+use crate::quota::protocol::{Status, take_reports};
+use crate::store::Layout;
+use crate::text::escape;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::inotify::{AddWatchFlags as Events, InitFlags, Inotify, WatchDescriptor};
+use std::io;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, Sender, TryRecvError};
+use std::time::{Duration, Instant};
+
+const PUBLISH_GAP: Duration = Duration::from_millis(100);
+/// Whoever is deleting the cache folder is given time to finish.
+const DELETION_SETTLE: Duration = Duration::from_millis(300);
+const RETRY: Duration = Duration::from_secs(1);
+/// Without inotify, deletions by hand are found by counting this often.
+const BLIND_RECOUNT: Duration = Duration::from_secs(60);
+const HOUSEKEEPING: Duration = Duration::from_secs(3600);
+
+pub(super) struct Keeper {
+    fs: Arc<Fs>,
+    layout: Option<Layout>,
+    status: Status,
+    inotify: Option<Inotify>,
+    /// The watches on the cache folder and on this mount's own; all others are on folders of copies.
+    top_watches: Vec<WatchDescriptor>,
+    recount: Recount,
+    /// When to see whether the folder is still laid out.
+    inspect_at: Option<Instant>,
+    published_at: Instant,
+    blind_count_at: Instant,
+}
+
+pub(super) struct Handle {
+    fs: Arc<Fs>,
+    stop: Sender<()>,
+    stopped: Receiver<()>,
+}
+
+impl Handle {
+    pub fn stop(self) {
+        drop(self.stop);
+        self.fs.store.quota.ring();
+        let _ = self.stopped.recv();
+    }
+}
+
+fn until(moment: Instant) -> Duration {
+    moment.saturating_duration_since(Instant::now())
+}
+
+impl Keeper {
+    pub fn new(fs: Arc<Fs>, layout: Option<Layout>, status: Status) -> Keeper {
+        let now: Instant = Instant::now();
+        let inotify: Option<Inotify> =
+            Inotify::init(InitFlags::IN_NONBLOCK | InitFlags::IN_CLOEXEC).ok();
+        let inspect_at: Option<Instant> = layout.is_none().then_some(now + RETRY);
+        let mut keeper: Keeper = Keeper {
+            recount: Recount::new(fs.store.clone()),
+            fs,
+            layout,
+            status,
+            inotify,
+            top_watches: Vec::new(),
+            inspect_at,
+            published_at: now,
+            blind_count_at: now,
+        };
+        if keeper.layout.is_some() {
+            keeper.watch_copies();
+            if !keeper.fs.store.restore_count() {
+                keeper.recount.now();
+            }
+            keeper.move_in();
+        }
+        keeper
+    }
+
+    fn quota(&self) -> &Quota {
+        &self.fs.store.quota
+    }
+
+    fn note(&self, outcome: io::Result<impl Sized>) {
+        outcome
+            .err()
+            .iter()
+            .for_each(|error| self.quota().trouble(error));
+    }
+
+    fn move_in(&mut self) {
+        self.note(self.quota().attach());
+        let gone: Events =
+            Events::IN_DELETE | Events::IN_MOVE_SELF | Events::IN_MOVED_FROM | Events::IN_MODIFY;
+        let quota: &Quota = &self.fs.store.quota;
+        let watch = |inotify: &Inotify| {
+            [
+                inotify.add_watch(&quota.cache_dir, gone | Events::IN_ATTRIB),
+                inotify.add_watch(&quota.id_dir, Events::IN_DELETE | Events::IN_MOVE_SELF),
+                inotify.add_watch(
+                    &quota.id_dir.join(crate::quota::protocol::CONTROL_FILE),
+                    Events::IN_MODIFY,
+                ),
+            ]
+        };
+        self.top_watches = self.inotify.iter().flat_map(watch).flatten().collect();
+        self.take_reports();
+        self.recount.advance();
+        self.note(self.quota().publish(self.status.clone()));
+    }
+
+    fn watch_copies(&self) {
+        let Some(inotify) = &self.inotify else { return };
+        // The third is that of partial copies, which come and go all the time.
+        for shelf in &self.fs.store.top_folders()[..2] {
+            let _ = inotify.add_watch(shelf, Events::IN_CREATE | Events::IN_DELETE);
+        }
+        for folder in self.fs.store.exposed_folders() {
+            let _ = inotify.add_watch(&folder, Events::IN_DELETE);
+        }
+    }
+
+    pub fn start(mut self) -> Handle {
+        let ((stop, told_to_stop), (done, stopped)) =
+            (mpsc::channel::<()>(), mpsc::channel::<()>());
+        let fs: Arc<Fs> = self.fs.clone();
+        crate::work::service("keeper", move || {
+            while told_to_stop.try_recv() != Err(TryRecvError::Disconnected) {
+                let pause: Duration = self.tend();
+                self.sleep(pause);
+            }
+            if self.layout.as_ref().is_some_and(Layout::is_in_place) {
+                self.leave();
+            }
+            drop(self);
+            drop(done);
+        });
+        Handle { fs, stop, stopped }
+    }
+
+    fn leave(&mut self) {
+        self.take_reports();
+        self.recount.advance();
+        let _ = self.quota().publish(self.status.clone());
+        // Without a saved count the next mount makes its own.
+        if self.recount.is_settled() {
+            let _ = self.fs.store.save_count();
+        }
+    }
+
+    fn sleep(&mut self, pause: Duration) {
+        let bell = &self.fs.store.quota.bell;
+        let sources = [Some(bell.as_fd()), self.inotify.as_ref().map(AsFd::as_fd)];
+        let mut waiting: Vec<PollFd<'_>> = sources
+            .into_iter()
+            .flatten()
+            .map(|source| PollFd::new(source, PollFlags::POLLIN))
+            .collect();
+        let _ = poll(
+            &mut waiting,
+            PollTimeout::try_from(pause + Duration::from_micros(999)).unwrap_or(PollTimeout::MAX),
+        );
+        let _ = bell.read();
+        self.read_events();
+    }
+
+    fn read_events(&mut self) {
+        let mut new_folder: bool = false;
+        while let Some(Ok(events)) = self.inotify.as_ref().map(Inotify::read_events) {
+            for event in events {
+                let at_top: bool = self.top_watches.contains(&event.wd);
+                if at_top
+                    && event.mask.intersects(
+                        Events::IN_DELETE
+                            | Events::IN_MOVE_SELF
+                            | Events::IN_MOVED_FROM
+                            | Events::IN_IGNORED,
+                    )
+                {
+                    self.inspect_at = Some(Instant::now() + DELETION_SETTLE);
+                } else if !at_top
+                    && event
+                        .mask
+                        .intersects(Events::IN_DELETE | Events::IN_Q_OVERFLOW)
+                {
+                    self.recount.saw_deletion();
+                    self.inspect_at = self.inspect_at.map(|_| Instant::now() + DELETION_SETTLE);
+                }
+                new_folder |= event.mask.contains(Events::IN_CREATE);
+            }
+        }
+        if new_folder {
+            self.watch_copies();
+        }
+    }
+
+    /// Does whatever is due, and says how long nothing will be.
+    fn tend(&mut self) -> Duration {
+        if self.fs.store.take_doubt() {
+            self.recount.soon();
+        }
+        if self.inotify.is_none()
+            && self.inspect_at.is_none()
+            && self.blind_count_at.elapsed() > BLIND_RECOUNT
+        {
+            self.blind_count_at = Instant::now();
+            self.recount.soon();
+            self.inspect_at = Some(Instant::now());
+        }
+        if self.inspect_at.take_if(|at| until(*at).is_zero()).is_some() {
+            self.inspect();
+        }
+        if let Some(at) = self.inspect_at {
+            return until(at);
+        }
+        self.fs.store.drop_abandoned_partials();
+        let pauses: [Option<Duration>; 4] = [
+            self.exchange(),
+            self.publish(),
+            self.fs.is_awaiting_room().then_some(RETRY),
+            self.inotify.is_none().then_some(RETRY),
+        ];
+        pauses.into_iter().flatten().min().unwrap_or(HOUSEKEEPING)
+    }
+
+    fn take_reports(&mut self) {
+        let reported = take_reports(&self.quota().id_dir, &self.quota().id)
+            .ok()
+            .flatten();
+        if let Some(pages) = reported {
+            self.read_events();
+            self.recount.reported(pages);
+        }
+    }
+
+    /// The mount's side of the cleaner protocol.
+    fn exchange(&mut self) -> Option<Duration> {
+        let answered: bool = self.quota().is_answered();
+        self.take_reports();
+        if answered {
+            self.read_events();
+            self.recount.before_judging();
+        }
+        let counting: Option<Duration> = self.recount.advance();
+        let made_room: bool = answered && !self.recount.is_awaited() && self.quota().end_episode();
+        if made_room || self.fs.is_awaiting_room() && self.quota().is_worth_retrying() {
+            self.fs.room_was_made();
+        }
+        let asking: Option<Duration> = self.quota().advance_episode().unwrap_or_else(|error| {
+            self.quota().trouble(&error);
+            Some(RETRY)
+        });
+        counting.into_iter().chain(asking).min()
+    }
+
+    fn publish(&mut self) -> Option<Duration> {
+        if self.quota().is_published() {
+            return None;
+        }
+        if self.published_at.elapsed() < PUBLISH_GAP {
+            return Some(until(self.published_at + PUBLISH_GAP));
+        }
+        self.published_at = Instant::now();
+        let outcome: io::Result<()> = self.quota().publish(self.status.clone());
+        let failed: bool = outcome.is_err();
+        if outcome.is_err_and(|error| error.kind() == io::ErrorKind::NotFound) {
+            self.inspect_at = Some(Instant::now() + DELETION_SETTLE);
+        }
+        failed.then_some(RETRY)
+    }
+
+    /// Lays out again whatever has been deleted.
+    fn inspect(&mut self) {
+        let intact: bool = self.layout.as_ref().is_some_and(Layout::is_in_place);
+        if !intact && self.layout.take().is_some() {
+            log::warn!(
+                "the cache folder {} is gone; starting a new one",
+                escape(&self.quota().id_dir)
+            );
+            self.fs.meta.detach();
+        }
+        match &self.layout {
+            Some(layout) => self.note(layout.furnish()),
+            None => self.layout = Layout::claim(&self.quota().cache_dir, &self.quota().id_dir).ok(),
+        }
+        if self.layout.is_none() {
+            self.inspect_at = Some(Instant::now() + RETRY);
+            return;
+        }
+        if intact && !self.fs.meta.is_in_place() {
+            log::warn!(
+                "the metadata store in {} is gone; starting a new one",
+                escape(&self.quota().id_dir)
+            );
+        }
+        if !intact || !self.fs.meta.is_in_place() {
+            self.fs.meta.attach();
+            self.fs.cache_was_lost();
+        }
+        self.watch_copies();
+        self.recount.soon();
+        self.move_in();
+    }
+}

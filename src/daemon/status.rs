@@ -1,0 +1,86 @@
+//! A running mount's state and counters, as the commands show them.
+
+use super::Mount;
+use crate::control::message::{MountStatus, OriginState, Percentiles, Stats, TableStats, TextPath};
+use crate::fs::Fs;
+use crate::origin::Health;
+use crate::quota::protocol::cleaner_running;
+use crate::quota::{Quota, Shelf};
+use std::sync::atomic::Ordering::Relaxed;
+
+impl Mount {
+    pub fn status(&self) -> MountStatus {
+        let (fs, quota): (&Fs, &Quota) = (&self.fs, &self.fs.store.quota);
+        let (state, state_reason) = match fs.origin.health() {
+            Health::Online => (OriginState::Online, None),
+            Health::Silent => (OriginState::Silent, Some("it does not answer".to_owned())),
+            Health::Offline(why) => (OriginState::Offline, Some(why)),
+        };
+        let (disk, passthrough_off_reason) = (quota.disk(), fs.passthrough_obstacle());
+        MountStatus {
+            origin: TextPath(self.origin.clone()),
+            mountpoint: TextPath(self.mountpoint.clone()),
+            cache_dir: TextPath(quota.cache_dir.clone()),
+            cache_id: quota.id.clone(),
+            pid: std::process::id(),
+            state,
+            state_reason,
+            used_bytes: quota.used().bytes(),
+            pinned_bytes: quota.on(Shelf::Pinned).bytes(),
+            max_bytes: fs.options().max_size,
+            free_bytes: disk.map_or(0, |disk| disk.free.bytes()),
+            min_free_bytes: disk.map_or(0, |disk| disk.floor.bytes()),
+            metadata_bytes: fs.meta.bytes_on_disk(),
+            caching_off_reason: quota.blocked().map(|why| why.to_string()),
+            cleaner_running: cleaner_running(&quota.cache_dir),
+            passthrough: passthrough_off_reason.is_none(),
+            passthrough_off_reason,
+            feed: self.follower.as_ref().map(|follower| follower.status()),
+        }
+    }
+
+    pub fn stats(&self) -> Stats {
+        let (fs, tallies, meter) = (&self.fs, &self.fs.tallies, &self.fs.origin.meter);
+        let (violations, freed) = fs.store.quota.history();
+        let tables = fs
+            .tables()
+            .into_iter()
+            .map(|(name, counters, lifetime)| TableStats {
+                name: name.to_owned(),
+                capacity: counters.capacity,
+                entries: counters.entries,
+                buckets: counters.buckets,
+                lifetime_seconds: lifetime.map(|lifetime| lifetime.as_secs_f64()),
+                expired: counters.expired,
+                scavenged: counters.scavenged,
+                evicted: counters.evicted,
+                finds: counters.finds,
+                hits: counters.hits,
+            });
+        Stats {
+            uptime_seconds: self.started.elapsed().as_secs_f64(),
+            tables: tables.collect(),
+            data_hits: tallies.hits.load(Relaxed),
+            data_misses: tallies.misses.load(Relaxed),
+            passthrough_opens: tallies.passthrough_opens.load(Relaxed),
+            bytes_from_cache: tallies.bytes_from_cache.load(Relaxed),
+            bytes_from_origin: meter.bytes_read.load(Relaxed),
+            bytes_to_origin: meter.bytes_written.load(Relaxed),
+            origin_calls: meter.calls(),
+            origin_latency_seconds: Percentiles {
+                p50: meter.percentile(0.5),
+                p90: meter.percentile(0.9),
+                p99: meter.percentile(0.99),
+            },
+            prefetch_bytes: tallies.prefetch_bytes.load(Relaxed),
+            prefetch_used_bytes: tallies.prefetch_used_bytes.load(Relaxed),
+            violations,
+            pages_freed: freed.0,
+            damaged_copies: tallies.damaged_copies.load(Relaxed),
+            used_bytes: fs.store.quota.used().bytes(),
+            metadata_bytes: fs.meta.bytes_on_disk(),
+            nodes: fs.meta.with(|tree| tree.node_count()) as u64,
+            open_files: fs.open_file_count() as u64,
+        }
+    }
+}

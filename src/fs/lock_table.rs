@@ -1,0 +1,113 @@
+//! The byte-range locks that local programs hold on one file.
+
+use crate::origin::{Lock, LockKind};
+
+/// The kernel's name for a process (`fcntl`) or for an open file (`flock`).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Owner(pub u64);
+
+#[derive(Default)]
+pub(super) struct LockTable(Vec<(Owner, Lock)>);
+
+impl LockTable {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn held_by(&self, owner: Owner) -> Vec<Lock> {
+        self.0
+            .iter()
+            .filter(|(holder, _)| *holder == owner)
+            .map(|(_, lock)| *lock)
+            .collect()
+    }
+
+    pub fn conflict(&self, owner: Owner, wanted: &Lock) -> Option<(Owner, Lock)> {
+        let clashes = |held: &Lock| {
+            held.first <= wanted.last
+                && wanted.first <= held.last
+                && (held.kind == LockKind::Exclusive || wanted.kind == LockKind::Exclusive)
+        };
+        self.0
+            .iter()
+            .find(|(holder, held)| {
+                *holder != owner && wanted.kind != LockKind::Unlock && clashes(held)
+            })
+            .copied()
+    }
+
+    /// Replaces whatever the owner holds in the range. Neighbours of the same kind merge.
+    pub fn apply(&mut self, owner: Owner, mut new: Lock) {
+        let mut kept: Vec<(Owner, Lock)> = Vec::new();
+        for (holder, held) in std::mem::take(&mut self.0) {
+            if holder != owner
+                || held.first > new.last.saturating_add(1)
+                || new.first > held.last.saturating_add(1)
+            {
+                kept.push((holder, held));
+            } else if held.kind == new.kind {
+                (new.first, new.last) = (new.first.min(held.first), new.last.max(held.last));
+            } else {
+                kept.extend((held.first < new.first).then(|| {
+                    (
+                        owner,
+                        Lock {
+                            last: new.first - 1,
+                            ..held
+                        },
+                    )
+                }));
+                kept.extend((held.last > new.last).then(|| {
+                    (
+                        owner,
+                        Lock {
+                            first: new.last + 1,
+                            ..held
+                        },
+                    )
+                }));
+            }
+        }
+        kept.extend((new.kind != LockKind::Unlock).then_some((owner, new)));
+        self.0 = kept;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_table_agrees_with_a_lock_for_each_byte() {
+        let mut rng = fastrand::Rng::with_seed(5);
+        let (mut table, mut model) = (LockTable::default(), [[LockKind::Unlock; 24]; 3]);
+        for _ in 0..5000 {
+            let (owner, first) = (rng.usize(..3), rng.usize(..24));
+            let last = rng.usize(first..(first + 6).min(24));
+            let kind = [LockKind::Shared, LockKind::Exclusive, LockKind::Unlock][rng.usize(..3)];
+            let lock = Lock {
+                kind,
+                first: first as u64,
+                last: last as u64,
+                pid: 1,
+            };
+            let mut others = (0..3)
+                .filter(|other| *other != owner)
+                .flat_map(|other| &model[other][first..=last]);
+            let clash = others.any(|held| match kind {
+                LockKind::Shared => *held == LockKind::Exclusive,
+                LockKind::Exclusive => *held != LockKind::Unlock,
+                LockKind::Unlock => false,
+            });
+            assert_eq!(table.conflict(Owner(owner as u64), &lock).is_some(), clash);
+            if !clash {
+                table.apply(Owner(owner as u64), lock);
+                model[owner][first..=last].fill(kind);
+            }
+            let runs = model[owner]
+                .chunk_by(|a, b| a == b)
+                .filter(|run| run[0] != LockKind::Unlock);
+            assert_eq!(table.held_by(Owner(owner as u64)).len(), runs.count());
+        }
+    }
+}

@@ -1,0 +1,144 @@
+//! A file's attributes as the origin reports them, and the version they stand for.
+
+use crate::table::Tick;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+/// A file time. Packed, because every node holds three.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[repr(C, packed(4))]
+pub(crate) struct Stamp {
+    pub seconds: i64,
+    pub nanos: u32,
+}
+
+impl Stamp {
+    pub fn now() -> Stamp {
+        SystemTime::now().into()
+    }
+
+    /// Zero if `earlier` is in fact later.
+    pub fn since(self, earlier: Stamp) -> Duration {
+        SystemTime::from(self)
+            .duration_since(earlier.into())
+            .unwrap_or_default()
+    }
+}
+
+impl From<SystemTime> for Stamp {
+    fn from(time: SystemTime) -> Stamp {
+        let nanos: i128 = match time.duration_since(UNIX_EPOCH) {
+            Ok(after) => after.as_nanos() as i128,
+            Err(before) => -(before.duration().as_nanos() as i128),
+        };
+        Stamp {
+            seconds: nanos.div_euclid(1_000_000_000) as i64,
+            nanos: nanos.rem_euclid(1_000_000_000) as u32,
+        }
+    }
+}
+
+impl From<Stamp> for SystemTime {
+    fn from(stamp: Stamp) -> SystemTime {
+        let whole: Duration = Duration::from_secs({ stamp.seconds }.unsigned_abs());
+        let second = if stamp.seconds < 0 {
+            UNIX_EPOCH.checked_sub(whole)
+        } else {
+            UNIX_EPOCH.checked_add(whole)
+        };
+        second
+            .and_then(|time| time.checked_add(Duration::from_nanos(stamp.nanos.into())))
+            .unwrap_or(UNIX_EPOCH)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Attr {
+    /// Tells this file from an earlier one of the same name. Zero where the origin cannot.
+    pub inode: u64,
+    pub size: u64,
+    pub blocks: u64,
+    pub atime: Stamp,
+    pub mtime: Stamp,
+    pub ctime: Stamp,
+    pub mode: u32,
+    pub nlink: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub rdev: u32,
+}
+
+/// The state of a file's bytes that a copy belongs to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Version(u64, u64, Stamp, Stamp);
+
+/// What the origin's answer about access depends on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Rights(u32, u32, u32, Stamp);
+
+impl Attr {
+    pub fn kind(&self) -> u32 {
+        self.mode & libc::S_IFMT
+    }
+
+    pub fn is_file(&self) -> bool {
+        self.kind() == libc::S_IFREG
+    }
+
+    pub fn is_folder(&self) -> bool {
+        self.kind() == libc::S_IFDIR
+    }
+
+    pub fn has_holes(&self) -> bool {
+        self.blocks.saturating_mul(512) < self.size
+    }
+
+    pub fn same_file(&self, other: &Attr) -> bool {
+        self.kind() == other.kind() && self.inode == other.inode
+    }
+
+    pub fn version(&self) -> Version {
+        Version(self.inode, self.size, self.mtime, self.ctime)
+    }
+
+    pub fn rights(&self) -> Rights {
+        Rights(self.mode, self.uid, self.gid, self.ctime)
+    }
+
+    /// How long after a change another one can get the same timestamps.
+    pub fn clock_step(&self) -> Duration {
+        if self.ctime.nanos == 0 {
+            Duration::from_secs(2)
+        } else {
+            Duration::from_millis(20)
+        }
+    }
+}
+
+/// When a question went to the origin, and how old the answer may have been by then.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Asked {
+    pub at: Tick,
+    pub lag: Duration,
+}
+
+/// One answer of the origin about one file.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Seen {
+    pub attr: Attr,
+    /// Good only while the origin stays mounted.
+    pub device: u32,
+    pub asked: Asked,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn times_before_1970_and_after_2262_survive_conversion() {
+        for (seconds, nanos) in [(-1, 999_999_999), (-86_400, 0), (0, 1), (1 << 34, 5)] {
+            let stamp = Stamp { seconds, nanos };
+            assert_eq!(Stamp::from(SystemTime::from(stamp)), stamp);
+        }
+    }
+}

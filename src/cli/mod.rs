@@ -4,6 +4,7 @@ pub mod cleaner_args;
 mod evict;
 mod generate;
 pub mod logging;
+mod mount;
 mod output;
 mod path_list;
 mod refresh;
@@ -42,6 +43,7 @@ Exit status: 0 done, 1 failed, 2 wrong usage.";
 
 #[derive(Subcommand)]
 enum Command {
+    Mount(mount::Args),
     Unmount(unmount::Args),
     Status(status::Args),
     Stats(stats::Args),
@@ -67,6 +69,8 @@ pub fn run() -> ExitCode {
         words.insert(1, "mount".into());
     }
     let outcome: anyhow::Result<()> = match Arguments::parse_from(words).command {
+        Command::Mount(args) if from_mount8 => mount::run(args.without_mount8_additions()),
+        Command::Mount(args) => mount::run(args),
         Command::Unmount(args) => unmount::run(args),
         Command::Status(args) => status::run(args),
         Command::Stats(args) => stats::run(args),

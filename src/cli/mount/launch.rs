@@ -1,0 +1,98 @@
+//! Going to the background, and telling whoever started the daemon how its start went.
+
+use crate::cli::output::complain;
+use crate::control::socket::{receive, send};
+use crate::mounts::process::{Side, close_all_on_exec, fork_apart};
+use anyhow::{Context, Error, Result, bail};
+use nix::unistd::setsid;
+use serde::{Deserialize, Serialize};
+use std::env;
+use std::io::{self, BufReader};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram, UnixStream};
+
+#[derive(Serialize, Deserialize)]
+enum News {
+    Warning(String),
+    Ready,
+    Failed(String),
+}
+
+/// Whoever waits for the mount to serve.
+pub(super) enum Launcher {
+    /// A person at a terminal, or a service manager.
+    Foreground,
+    /// The `nearcache mount` process that forked this one.
+    Parent(UnixStream),
+}
+
+impl Launcher {
+    pub fn foreground() -> Launcher {
+        close_all_on_exec();
+        Launcher::Foreground
+    }
+
+    /// Forks, so call it before any thread starts. The child gets the launcher. The parent gets
+    /// `None` once the child is ready, or the child's error.
+    pub fn background() -> Result<Option<Launcher>> {
+        // SAFETY: there is one thread, and the checks before this keep nothing open.
+        let link: UnixStream = match unsafe { fork_apart() }.context("cannot start the daemon")? {
+            Side::Child { link } => {
+                let _ = setsid();
+                return Ok(Some(Launcher::Parent(link)));
+            }
+            Side::Parent { link, .. } => link,
+        };
+        let mut news: BufReader<UnixStream> = BufReader::new(link);
+        loop {
+            match receive(&mut news)? {
+                Some(News::Warning(warning)) => complain(warning),
+                Some(News::Ready) => return Ok(None),
+                Some(News::Failed(reason)) => bail!(reason),
+                None => bail!("the daemon died while starting; run it with -f to see why"),
+            }
+        }
+    }
+
+    pub fn warn(&mut self, warning: String) {
+        log::warn!("{warning}");
+        if let Launcher::Parent(link) = self {
+            let _ = send(link, &News::Warning(warning));
+        }
+    }
+
+    pub fn failed(self, error: Error) -> Error {
+        if let Launcher::Parent(mut link) = self {
+            let _ = send(&mut link, &News::Failed(format!("{error:#}")));
+        }
+        error
+    }
+
+    /// Fails if the parent has given up waiting.
+    pub fn ready(self) -> io::Result<()> {
+        match self {
+            Launcher::Parent(mut link) => send(&mut link, &News::Ready),
+            Launcher::Foreground => {
+                if let Err(error) = notify_service_manager() {
+                    log::warn!("cannot tell the service manager that the mount is ready: {error}");
+                }
+                Ok(())
+            }
+        }
+    }
+}
+
+/// The readiness protocol of a systemd service with `Type=notify`.
+fn notify_service_manager() -> io::Result<()> {
+    let Some(name) = env::var_os("NOTIFY_SOCKET") else {
+        return Ok(());
+    };
+    let address: SocketAddr = match name.as_bytes().strip_prefix(b"@") {
+        Some(name) => SocketAddr::from_abstract_name(name)?,
+        None => SocketAddr::from_pathname(name)?,
+    };
+    UnixDatagram::unbound()?
+        .send_to_addr(b"READY=1", &address)
+        .map(drop)
+}

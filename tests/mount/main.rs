@@ -6,6 +6,7 @@ mod rig;
 mod support;
 
 mod changes;
+mod commands;
 mod conformance;
 mod crashes;
 mod damage;

@@ -1,0 +1,109 @@
+//! What a pin outlasts.
+
+use super::*;
+use std::fs;
+
+#[track_caller]
+fn wait_for_pin(mount: &Mount, name: &str) {
+    wait_until("a pinned copy", || state(mount, name) == "pinned");
+}
+
+#[test]
+fn a_pin_outlasts_remounts_and_any_cleaner() {
+    let site = Site::sshfs();
+    let pinned = seeded(1, MIB);
+    site.put("pinned", &pinned);
+    (0..20).for_each(|n| site.put(format!("other/{n}"), seeded(n, 512 * KIB)));
+    let mut mount = site.mount("max_size=3M,noprefetch");
+    mount.command(&["warm", "--pin"], "pinned");
+    mount.remount();
+    (0..20).for_each(|n| drop(mount.read(format!("other/{n}"))));
+    wait_until("the cleaner to evict", || mount.stat("pages_freed") > 0);
+    site.link().quiet();
+    // The most that the protocol lets a cleaner do.
+    sh(mount.id_dir(), "find files -type f -delete");
+    mount.remount();
+    assert_eq!(state(&mount, "pinned"), "pinned");
+    assert_eq!(mount.status()["pinned_bytes"], MIB);
+    assert_eq!(
+        site.link()
+            .cost(|| assert_bytes(&mount.read("pinned"), &pinned))
+            .reads,
+        0
+    );
+}
+
+#[test]
+fn a_pin_follows_the_rename_of_its_file_and_of_its_folder() {
+    let site = Site::sshfs();
+    site.put("a/file", "hello");
+    let mut mount = site.mount("");
+    mount.command(&["warm", "--pin"], "a/file");
+    let cost = site.link().cost(|| {
+        sh(mount.root(), "mv a/file a/renamed; mv a b");
+        assert_eq!(state(&mount, "b/renamed"), "pinned");
+        mount.remount();
+        assert_eq!(state(&mount, "b/renamed"), "pinned");
+        assert_eq!(mount.text("b/renamed"), "hello");
+    });
+    assert_eq!(cost.reads, 0);
+}
+
+#[test]
+fn a_pin_covers_new_versions_however_they_come() {
+    let site = Site::local();
+    site.put("file", "first");
+    let mount = site.mount("actimeo=0");
+    mount.command(&["warm", "--pin"], "file");
+    for (folder, script, wanted) in [
+        (
+            &*site.export,
+            "printf 'changed elsewhere' >file",
+            "changed elsewhere",
+        ),
+        (
+            &*site.export,
+            "printf replaced >new; mv new file",
+            "replaced",
+        ),
+        (
+            mount.root(),
+            "printf 'written through' >file",
+            "written through",
+        ),
+        (
+            mount.root(),
+            "printf 'saved by an editor' >new; mv new file",
+            "saved by an editor",
+        ),
+    ] {
+        sh(folder, script);
+        assert_eq!(mount.text("file"), wanted);
+        wait_until(script, || {
+            let copies = files_under(mount.id_dir().join("pinned"));
+            copies.len() == 1
+                && fs::read(&copies[0].0).is_ok_and(|bytes| bytes == wanted.as_bytes())
+        });
+        wait_for_pin(&mount, "file");
+    }
+}
+
+#[test]
+fn a_cached_file_is_pinned_without_a_fetch_and_evict_lifts_the_pin() {
+    let site = Site::sshfs();
+    site.put("file", "hello");
+    let mut mount = site.mount("");
+    mount.cache("file");
+    assert_eq!(
+        site.link()
+            .cost(|| mount.command(&["warm", "--pin"], "file"))
+            .reads,
+        0
+    );
+    assert_eq!(state(&mount, "file"), "pinned");
+    mount.command(&["evict"], "file");
+    mount.remount();
+    assert_eq!(state(&mount, "file"), "absent");
+    mount.cache("file");
+    assert_eq!(mount.status()["pinned_bytes"], 0);
+}

@@ -70,10 +70,8 @@ impl Pass<'_> {
             Violation::MaxSize { id } => (format!("max_size of {id}"), vec![id.clone()]),
             Violation::MinFree => ("min_free".to_owned(), self.cache.ids()),
         };
-        let Scan {
-            mut candidates,
-            places,
-        } = Scan::new(&self.root, &ids, policy::ranking(self.args.policy));
+        let Scan { mut candidates, places } =
+            Scan::new(&self.root, &ids, policy::ranking(self.args.policy));
         if !self.listed.is_empty() {
             candidates.retain(|copy| !self.listed.contains(&places[copy.place].path_of(copy)));
         }

@@ -34,12 +34,7 @@ pub struct Candidate {
 
 impl Place {
     fn new(id: &str, path: PathBuf, device: Option<u64>) -> Place {
-        Place {
-            id: id.to_owned(),
-            path,
-            device,
-            names: Vec::new(),
-        }
+        Place { id: id.to_owned(), path, device, names: Vec::new() }
     }
 
     pub fn name_of(&self, copy: &Candidate) -> &CStr {
@@ -104,16 +99,14 @@ impl Scan {
             let found = Mutex::new((&mut scan.candidates, &mut next_level));
             let numbered: Vec<(usize, &mut Place)> =
                 (scan.places.len()..).zip(&mut level).collect();
-            workers::for_each(numbered, |(index, place)| {
-                match place.list(cache, index, rank) {
-                    Ok((copies, below)) => {
-                        let mut found = found.lock();
-                        found.0.extend(copies);
-                        found.1.extend(below);
-                    }
-                    Err(Errno::ENOENT) => {}
-                    Err(error) => log::warn!("skipped {}: {}", escape(&place.path), error.desc()),
+            workers::for_each(numbered, |(index, place)| match place.list(cache, index, rank) {
+                Ok((copies, below)) => {
+                    let mut found = found.lock();
+                    found.0.extend(copies);
+                    found.1.extend(below);
                 }
+                Err(Errno::ENOENT) => {}
+                Err(error) => log::warn!("skipped {}: {}", escape(&place.path), error.desc()),
             });
             scan.places.append(&mut level);
             level = next_level;

@@ -77,10 +77,7 @@ impl AccessLog {
         let writer: JoinHandle<()> = thread::Builder::new()
             .name("access-log".into())
             .spawn(move || write_until_finished(&for_writer, &path, flush))?;
-        Ok(AccessLog {
-            shared,
-            writer: Mutex::new(Some(writer)),
-        })
+        Ok(AccessLog { shared, writer: Mutex::new(Some(writer)) })
     }
 
     /// Never waits for the disk.
@@ -115,11 +112,7 @@ impl Drop for AccessLog {
 
 /// Unix seconds, to the millisecond.
 fn now() -> f64 {
-    SystemTime::UNIX_EPOCH
-        .elapsed()
-        .unwrap_or_default()
-        .as_millis() as f64
-        / 1000.0
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as f64 / 1000.0
 }
 
 fn open_file(path: &Path) -> io::Result<File> {
@@ -168,11 +161,7 @@ fn append(path: &Path, lines: &[Line], lost: u64) -> io::Result<()> {
         text.push(b'\n');
     }
     if lost > 0 {
-        writeln!(
-            text,
-            r#"{{"time":{},"event":"dropped","count":{lost}}}"#,
-            now()
-        )?;
+        writeln!(text, r#"{{"time":{},"event":"dropped","count":{lost}}}"#, now())?;
     }
     let mut file: File = open_file(path)?;
     let length: u64 = file.metadata()?.len();
@@ -190,19 +179,12 @@ mod tests {
     use std::time::Instant;
 
     fn hit(path: &str) -> Event {
-        Event {
-            kind: Kind::Hit,
-            path: path.into(),
-            bytes: 5,
-            uid: Some(7),
-        }
+        Event { kind: Kind::Hit, path: path.into(), bytes: 5, uid: Some(7) }
     }
 
     fn lines(path: &Path) -> Vec<Value> {
         let text = fs::read_to_string(path).unwrap_or_default();
-        text.lines()
-            .map(|line| serde_json::from_str(line).unwrap())
-            .collect()
+        text.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
     }
 
     fn wait_for_only(path: &Path, name: &str) {
@@ -211,10 +193,7 @@ mod tests {
             assert!(Instant::now() < deadline, "{name} was not logged");
             thread::sleep(Duration::from_millis(2));
         }
-        let names: Vec<_> = lines(path)
-            .iter()
-            .map(|line| line["path"].clone())
-            .collect();
+        let names: Vec<_> = lines(path).iter().map(|line| line["path"].clone()).collect();
         assert_eq!(names, [name]);
     }
 
@@ -227,10 +206,7 @@ mod tests {
         assert!(lines(&path).is_empty());
         log.finish();
         let line = &lines(&path)[0];
-        assert_eq!(
-            (&line["event"], &line["path"]),
-            (&"hit".into(), &"a\\x0ab".into())
-        );
+        assert_eq!((&line["event"], &line["path"]), (&"hit".into(), &"a\\x0ab".into()));
         assert_eq!((&line["bytes"], &line["uid"]), (&5.into(), &7.into()));
         assert!((now() - line["time"].as_f64().unwrap()).abs() < 600.0);
     }
@@ -254,10 +230,7 @@ mod tests {
     fn what_a_stalled_writer_has_no_room_for_is_counted() {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("log");
-        let log = AccessLog {
-            shared: Arc::default(),
-            writer: Mutex::new(None),
-        };
+        let log = AccessLog { shared: Arc::default(), writer: Mutex::new(None) };
         (0..MAX_QUEUED + 3).for_each(|_| log.record(hit("a")));
         log.finish();
         write_until_finished(&log.shared, &path, Duration::ZERO);

@@ -15,10 +15,7 @@ impl Buffer {
     pub fn zeroed(length: usize) -> Buffer {
         let bytes: Vec<u8> = vec![0; length + ALIGN];
         let start: usize = bytes.as_ptr().align_offset(ALIGN);
-        Buffer {
-            bytes,
-            window: start..start + length,
-        }
+        Buffer { bytes, window: start..start + length }
     }
 
     /// Keeps `length` bytes from `start`, or as many of them as there are.

@@ -20,18 +20,12 @@ pub(crate) struct Lines<R> {
 
 impl<R: BufRead> Lines<R> {
     pub fn new(input: R, limit: usize) -> Self {
-        Lines {
-            input,
-            limit,
-            line: Vec::new(),
-        }
+        Lines { input, limit, line: Vec::new() }
     }
 
     pub fn next_line(&mut self) -> io::Result<Option<Line<'_>>> {
         self.line.clear();
-        (&mut self.input)
-            .take(self.limit as u64 + 1)
-            .read_until(b'\n', &mut self.line)?;
+        (&mut self.input).take(self.limit as u64 + 1).read_until(b'\n', &mut self.line)?;
         Ok(match self.line.as_slice() {
             [] => None,
             [line @ .., b'\n'] => Some(Line::Whole(line)),

@@ -73,9 +73,8 @@ impl Cache {
         let before = files_under(self.scratch.root());
         work();
         let gone = before.iter().filter(|file| !file.0.exists());
-        let mut names: Vec<_> = gone
-            .map(|file| nearcache::text::escape(file.0.file_name().unwrap()))
-            .collect();
+        let mut names: Vec<_> =
+            gone.map(|file| nearcache::text::escape(file.0.file_name().unwrap())).collect();
         names.sort();
         names
     }
@@ -242,11 +241,8 @@ fn flags_raised_on_a_full_disk_are_acted_on_without_records() {
     let cache = Cache { dir, scratch };
     for (id, oldest, max_pages) in [("uncapped", 100, 0), ("roomy", 200, 70), ("tight", 300, 41)] {
         cache.fill(id, oldest);
-        let status = Status {
-            used_pages: Pages(40),
-            max_pages: Pages(max_pages),
-            ..Status::default()
-        };
+        let status =
+            Status { used_pages: Pages(40), max_pages: Pages(max_pages), ..Status::default() };
         status.write(&cache.dir.join(id)).unwrap();
     }
     let tight = Violation::MaxSize { id: "tight".into() };

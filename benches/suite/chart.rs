@@ -52,21 +52,14 @@ pub fn draw(measured: &[Measured]) -> Option<String> {
 }
 
 fn bars(row: &Measured) -> Option<String> {
-    let times: Vec<f64> = BARS
-        .iter()
-        .map(|bar| row.seconds(bar.0))
-        .collect::<Option<_>>()?;
+    let times: Vec<f64> = BARS.iter().map(|bar| row.seconds(bar.0)).collect::<Option<_>>()?;
     let longest: f64 = times.iter().copied().fold(0.0, f64::max);
     let mut svg: String = String::new();
     for (line, ((column, label, colour), seconds)) in BARS.into_iter().zip(times).enumerate() {
         let baseline: usize = (line + 1) * LINE_HEIGHT + 2;
         let length: f64 = (seconds / longest * LONGEST_BAR).max(1.0);
         let (top, end): (usize, f64) = (baseline - 12, LABEL_WIDTH as f64 + length + 6.0);
-        let ink: &str = if column == Column::Nearcache {
-            colour
-        } else {
-            "inherit"
-        };
+        let ink: &str = if column == Column::Nearcache { colour } else { "inherit" };
         svg += &format!(
             r#"<text y="{baseline}" fill="{ink}">{label}</text><rect x="{LABEL_WIDTH}" y="{top}" width="{length:.1}" height="14" fill="{colour}"/><text x="{end:.1}" y="{baseline}" fill="{ink}">{}</text>
 "#,

@@ -94,10 +94,7 @@ pub struct Measured<'a> {
 
 impl Measured<'_> {
     fn new(row: &Row) -> Measured<'_> {
-        Measured {
-            row,
-            samples: BTreeMap::new(),
-        }
+        Measured { row, samples: BTreeMap::new() }
     }
 
     fn pass(&mut self, data: &Data, stack: &mut Stack) {
@@ -150,19 +147,14 @@ impl Measured<'_> {
         };
         match reached {
             Some((figure, met)) => Verdict::new(format!("{words} ({figure})"), met),
-            None => Verdict {
-                target: words,
-                met: None,
-            },
+            None => Verdict { target: words, met: None },
         }
     }
 
     fn costs(&self) -> [String; 4] {
         let side_by_side = |columns: &[Column], figure, show: fn(f64) -> String| {
             let cell = |&column: &Column| self.figures(column, figure).map(median).map(show);
-            let cells = columns
-                .iter()
-                .map(|column| cell(column).unwrap_or("-".into()));
+            let cells = columns.iter().map(|column| cell(column).unwrap_or("-".into()));
             cells.collect::<Vec<String>>().join(" / ")
         };
         let range = |times: Vec<f64>| {
@@ -173,17 +165,14 @@ impl Measured<'_> {
             side_by_side(&Column::ALL[1..], |one| one.requests, |n| n.to_string()),
             side_by_side(&Column::ALL[2..], |one| one.cpu_seconds, time),
             side_by_side(&Column::ALL[2..], |one| one.peak_bytes, megabytes),
-            self.figures(Column::Nearcache, |one| Some(one.seconds))
-                .map_or("-".into(), range),
+            self.figures(Column::Nearcache, |one| Some(one.seconds)).map_or("-".into(), range),
         ]
     }
 }
 
 /// A table of times and targets, and one of costs.
 pub fn sheets(measured: &[Measured]) -> Vec<Sheet> {
-    let ran_rclone: bool = measured
-        .iter()
-        .any(|one| one.seconds(Column::Rclone).is_some());
+    let ran_rclone: bool = measured.iter().any(|one| one.seconds(Column::Rclone).is_some());
     let rclone: &str = match ran_rclone && !stack::rclone_has_streams() {
         true => "rclone (too old for parallel streams)",
         false => "rclone",

@@ -77,10 +77,7 @@ impl Data {
                 rig::sh(&self.export, "cp -a tree python");
                 let mut compile: Command = Command::new(self.python());
                 rig::run(compile.args(["-Imcompileall", "-q"]).arg(at("python")));
-                rig::sh(
-                    at("python"),
-                    "find . -mtime -1 -exec touch -d yesterday {} +",
-                );
+                rig::sh(at("python"), "find . -mtime -1 -exec touch -d yesterday {} +");
             }
             Set::Repo => drop(rig::sh(&self.export, MAKE_REPO)),
             Set::Large => rig::put_old(at("large"), self.large()),

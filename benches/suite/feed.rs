@@ -63,19 +63,14 @@ fn mount_with_feed(site: &Site) -> Mount {
     let command: String = format!("'{}' watch '{}'", program.display(), export.display());
     let options: String = format!("actimeo=3600,changes_command=\"{command}\"");
     let mount: Mount = site.launch(&options).patience(rig::seconds(900)).start();
-    rig::wait_until("the feed to be live", || {
-        mount.status()["feed"]["state"] == "live"
-    });
+    rig::wait_until("the feed to be live", || mount.status()["feed"]["state"] == "live");
     mount
 }
 
 fn latency(count: u32) -> Sheet {
     let site: Site = Site::local();
     let folder = |kind: &Kind, n: u32| format!("{}/{n}", kind.name);
-    for (kind, n) in KINDS
-        .iter()
-        .flat_map(|kind| (0..count).map(move |n| (kind, n)))
-    {
+    for (kind, n) in KINDS.iter().flat_map(|kind| (0..count).map(move |n| (kind, n))) {
         site.put(folder(kind, n) + "/file", "before");
         site.put(folder(kind, n) + "/inner/file", "before");
     }
@@ -90,11 +85,7 @@ fn latency(count: u32) -> Sheet {
             (kind.make)(&site.at(folder(kind, n))).unwrap();
             let made: Instant = Instant::now();
             while !(kind.shows)(&seen) {
-                assert!(
-                    made.elapsed() < rig::DEADLINE,
-                    "a {} never showed",
-                    kind.name
-                );
+                assert!(made.elapsed() < rig::DEADLINE, "a {} never showed", kind.name);
                 std::thread::sleep(Duration::from_micros(200));
             }
             made.elapsed().as_secs_f64()
@@ -102,11 +93,7 @@ fn latency(count: u32) -> Sheet {
         let times: Vec<f64> = (0..count).map(one_change).collect();
         let [median, p99, most] = [0.5, 0.99, 1.0].map(|share| percentile(times.clone(), share));
         let cells: [String; 4] = [count.to_string(), time(median), time(p99), time(most)];
-        sheet.add(
-            kind.name,
-            cells,
-            [Verdict::new("99% under 100 ms", p99 < 0.1)],
-        );
+        sheet.add(kind.name, cells, [Verdict::new("99% under 100 ms", p99 < 0.1)]);
     }
     sheet
 }
@@ -119,9 +106,8 @@ fn burst() -> Sheet {
     let mount: Mount = mount_with_feed(&site);
     rig::assert_same_tree(mount.root(), &site.export);
     let is_watcher = |pid: &u32| *pid != mount.pid();
-    let watcher: Option<u32> = rig::processes("nearcache", &site.export)
-        .into_iter()
-        .find(is_watcher);
+    let watcher: Option<u32> =
+        rig::processes("nearcache", &site.export).into_iter().find(is_watcher);
     let pids: [u32; 2] = [watcher.expect("no watcher is running"), mount.pid()];
     let peaks = || pids.map(|pid| rig::memory(pid, "VmHWM") as f64);
     let before: [f64; 2] = peaks();
@@ -145,18 +131,10 @@ fn burst() -> Sheet {
     let mut sheet: Sheet = Sheet::new(&["a burst of 100,000 changes", "figure"]);
     sheet.add("making them", [time(making)], []);
     let verdict: Verdict = Verdict::new("the mount equals the origin", equal);
-    sheet.add(
-        "then reading and comparing both trees",
-        [time(settling)],
-        [verdict],
-    );
+    sheet.add("then reading and comparing both trees", [time(settling)], [verdict]);
     for (index, (who, after)) in ["watcher", "daemon"].iter().zip(peaks()).enumerate() {
         let figures: String = format!("{}, {}", megabytes(before[index]), megabytes(after));
-        sheet.add(
-            &format!("the {who}'s peak memory before and after"),
-            [figures],
-            [],
-        );
+        sheet.add(&format!("the {who}'s peak memory before and after"), [figures], []);
     }
     sheet
 }

@@ -27,10 +27,7 @@ pub fn run(data: &Data, args: &Args) -> Vec<Sheet> {
         let stack: Stack = Stack::new(Column::Nearcache, &data.export, wire, "noprefetch");
         alone.extend(probe(&stack, 0..PROBES, 0));
         let large: File = File::open(stack.root.join("large")).unwrap();
-        rig::assert_bytes(
-            &rig::read_range(&large, 0, 16 * MIB),
-            &data.large()[..16 * MIB],
-        );
+        rig::assert_bytes(&rig::read_range(&large, 0, 16 * MIB), &data.large()[..16 * MIB]);
         drop(large);
         std::thread::sleep(2 * GAP);
         beside.extend(probe(&stack, PROBES..2 * PROBES, 64 * KIB as u64));

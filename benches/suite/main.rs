@@ -104,11 +104,7 @@ fn main() {
         return;
     }
     let known: Vec<&str> = known.concat();
-    if let Some(name) = args
-        .names
-        .iter()
-        .find(|name| !known.contains(&name.as_str()))
-    {
+    if let Some(name) = args.names.iter().find(|name| !known.contains(&name.as_str())) {
         let message: String = format!("there is no group or row '{name}'; --list names them\n");
         clap::Error::raw(ErrorKind::InvalidValue, message).exit();
     }
@@ -119,10 +115,8 @@ fn main() {
     for (group, scenarios) in &groups {
         let whole: bool = args.wants_group(group);
         let wanted = |row: &str| whole || args.names.iter().any(|name| name == row);
-        let measured: Vec<Measured> = scenarios
-            .iter()
-            .flat_map(|scenario| scenario.run(&data, &args, &wanted))
-            .collect();
+        let measured: Vec<Measured> =
+            scenarios.iter().flat_map(|scenario| scenario.run(&data, &args, &wanted)).collect();
         if !measured.is_empty() {
             let sheets: Vec<Sheet> = compare::sheets(&measured);
             report.publish(group, &sheets, whole && args.writes_docs());

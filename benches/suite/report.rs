@@ -6,9 +6,7 @@ use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 pub fn docs(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR"))
-        .join("docs")
-        .join(name)
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("docs").join(name)
 }
 
 /// How long `work` takes, in seconds.
@@ -60,10 +58,7 @@ pub struct Verdict {
 
 impl Verdict {
     pub fn new(target: impl Into<String>, met: bool) -> Verdict {
-        Verdict {
-            target: target.into(),
-            met: Some(met),
-        }
+        Verdict { target: target.into(), met: Some(met) }
     }
 }
 
@@ -75,10 +70,7 @@ pub struct Sheet {
 
 impl Sheet {
     pub fn new(heads: &[&str]) -> Sheet {
-        Sheet {
-            heads: heads.iter().map(|head| head.to_string()).collect(),
-            lines: Vec::new(),
-        }
+        Sheet { heads: heads.iter().map(|head| head.to_string()).collect(), lines: Vec::new() }
     }
 
     pub fn add(
@@ -108,10 +100,7 @@ impl Sheet {
         let width = |column: usize| {
             let widths = lines.iter().map(|cells| cells[column].chars().count());
             // Targets are long, and padding them would only wrap the lines.
-            widths
-                .max()
-                .filter(|_| column < self.heads.len())
-                .unwrap_or(3)
+            widths.max().filter(|_| column < self.heads.len()).unwrap_or(3)
         };
         let widths: Vec<usize> = (0..lines[0].len()).map(width).collect();
         lines.insert(1, widths.iter().map(|&width| "-".repeat(width)).collect());
@@ -135,12 +124,7 @@ pub struct Report {
 
 impl Report {
     pub fn new(repeats: u32) -> Report {
-        Report {
-            repeats,
-            began: Instant::now(),
-            met: 0,
-            missed: Vec::new(),
-        }
+        Report { repeats, began: Instant::now(), met: 0, missed: Vec::new() }
     }
 
     /// Prints a group's tables, and puts them between its marks in the docs if `to_docs`.
@@ -165,11 +149,8 @@ impl Report {
         let parts = page.split_once(&open).zip(page.split_once(&close));
         let ((before, _), (_, after)) =
             parts.unwrap_or_else(|| panic!("docs/performance.md lacks the mark {open} or {close}"));
-        let source: String = format!(
-            "`scripts/bench {group} -r {}` on {}",
-            self.repeats,
-            machine()
-        );
+        let source: String =
+            format!("`scripts/bench {group} -r {}` on {}", self.repeats, machine());
         let page: String = format!("{before}{open}\n\n{tables}{source}.\n\n{close}{after}");
         fs::write(&path, page).expect("cannot write docs/performance.md");
     }

@@ -8,21 +8,11 @@ use crate::stack::Column::{self, Local, Nearcache, Origin, Rclone};
 use crate::work;
 
 pub fn groups() -> Vec<(&'static str, Vec<Scenario>)> {
-    vec![
-        ("tree", tree()),
-        ("large", large()),
-        ("write", write()),
-        ("jobs", jobs()),
-    ]
+    vec![("tree", tree()), ("large", large()), ("write", write()), ("jobs", jobs())]
 }
 
 fn row(name: &'static str, title: &'static str, work: Work) -> Row {
-    Row {
-        name,
-        title,
-        work,
-        targets: Vec::new(),
-    }
+    Row { name, title, work, targets: Vec::new() }
 }
 
 fn fill_cache(work: Work) -> Row {
@@ -67,20 +57,15 @@ impl Scenario {
 
 fn tree() -> Vec<Scenario> {
     let cold = row("tar-cold", "`tar` the tree, cold", work::tar).aim(Faster(Origin, 5.0));
-    let warm = row("tar-warm", "`tar`, warm", work::tar)
-        .aim(Within(Local, 4.0))
-        .aim(Faster(Rclone, 3.0));
+    let warm =
+        row("tar-warm", "`tar`, warm", work::tar).aim(Within(Local, 4.0)).aim(Faster(Rclone, 3.0));
     let plain = row("tar-warm-plain", "`tar`, warm, `nopassthrough`", work::tar);
     let again: Work = work::tar_after_remount;
     let remount = row("tar-remount", "`tar` after a remount", again).aim(Faster(Origin, 25.0));
     let forever = row("tar-forever", "the same, `actimeo=forever`", again).aim(NoRequests);
     let near = row("tar-1ms", "`tar`, cold, at 1 ms", work::tar);
     let far = row("tar-50ms", "`tar`, cold, at 50 ms", work::tar);
-    let local = row(
-        "tar-local",
-        "`tar`, cold, local origin",
-        work::tar_from_disk,
-    );
+    let local = row("tar-local", "`tar`, cold, local origin", work::tar_from_disk);
     let find = row("find-cold", "`find -ls`, cold", work::find).aim(Faster(Origin, 3.0));
     vec![
         on(Set::Tree, [cold, warm, remount]),
@@ -113,11 +98,7 @@ fn large() -> Vec<Scenario> {
         row("random-4-plain", "`nopassthrough`: 4 jobs", four_jobs),
     ];
     let far = row("seek-cold", "4 KiB far into it, cold", work::far_read);
-    let local = row(
-        "large-local",
-        "256 MiB, cold, local origin",
-        work::large_from_disk,
-    );
+    let local = row("large-local", "256 MiB, cold, local origin", work::large_from_disk);
     vec![
         on(Set::Large, usual),
         on(Set::Large, plain).options("nopassthrough"),
@@ -129,12 +110,8 @@ fn large() -> Vec<Scenario> {
 fn write() -> Vec<Scenario> {
     let rows: [Row; 3] = [
         row("untar", "`tar -x` 90 small files", work::untar).aim(Within(Origin, 1.2)),
-        row(
-            "write-4k",
-            "64 MiB in 4 KiB blocks",
-            work::write::<{ 4 * KIB }>,
-        )
-        .aim(Rate(Origin, 90.0)),
+        row("write-4k", "64 MiB in 4 KiB blocks", work::write::<{ 4 * KIB }>)
+            .aim(Rate(Origin, 90.0)),
         row("write-1m", "64 MiB in 1 MiB blocks", work::write::<MIB>).aim(Rate(Origin, 90.0)),
     ];
     rows.map(|row| on(Set::Out, [row])).into()
@@ -153,9 +130,5 @@ fn jobs() -> Vec<Scenario> {
         row("shuffle-cold", "10,000 shuffled files, cold", work::epoch),
         row("shuffle-warm", "10,000 shuffled files, warm", work::epoch),
     ];
-    vec![
-        on(Set::Python, python),
-        on(Set::Repo, git),
-        on(Set::Samples, training),
-    ]
+    vec![on(Set::Python, python), on(Set::Repo, git), on(Set::Samples, training)]
 }

@@ -64,11 +64,7 @@ fn measure(title: &str, files: usize, per_folder: usize, args: &Args) -> Sheet {
         })
     }));
     let verdict: Verdict = Verdict::new("under 1 s", mounting < 1.0);
-    sheet.add(
-        "mounting again and reading a file",
-        [time(mounting)],
-        [verdict],
-    );
+    sheet.add("mounting again and reading a file", [time(mounting)], [verdict]);
 
     let busy: f64 = idle_cpu(mount.pid());
     let verdict: Verdict = Verdict::new("under 0.1%", busy < 0.001);
@@ -126,19 +122,12 @@ fn clean(mount: &Mount, files: usize, sheet: &mut Sheet) {
         assert!(cleaner.0.wait().unwrap().success());
     });
     let removed: usize = files - mount.copies().len();
-    assert!(
-        (files / 11..files / 7).contains(&removed),
-        "removed {removed}"
-    );
+    assert!((files / 11..files / 7).contains(&removed), "removed {removed}");
 
     let ratio: f64 = cleaning / finding;
     let verdict: Verdict =
         Verdict::new(format!("within 2× find ({}×)", number(ratio)), ratio <= 2.0);
-    sheet.add(
-        "`find -printf '%A@ %s'` over the copies",
-        [time(finding)],
-        [],
-    );
+    sheet.add("`find -printf '%A@ %s'` over the copies", [time(finding)], []);
     sheet.add("the cleaner removing a tenth", [time(cleaning)], [verdict]);
     let verdict: Verdict = Verdict::new("under 200 MB", peak < 200e6);
     sheet.add("the cleaner's peak memory", [megabytes(peak)], [verdict]);

@@ -156,10 +156,7 @@ fn find_process(program: &str, argument: &Path) -> u32 {
     let is_program = |pid: &u32| {
         fs::read_link(format!("/proc/{pid}/exe")).is_ok_and(|path| path.ends_with(program))
     };
-    let found: Option<u32> = rig::processes(program, argument)
-        .into_iter()
-        .filter(is_program)
-        .max();
+    let found: Option<u32> = rig::processes(program, argument).into_iter().filter(is_program).max();
     found.unwrap_or_else(|| panic!("{program} is not running"))
 }
 

@@ -50,9 +50,7 @@ pub fn find(data: &Data, stack: &mut Stack) -> Sample {
     let (sample, printed) = measure_program(stack, find.arg(stack.root.join("tree")).arg("-ls"));
     let size_of_file = |line: &str| -> Option<u64> {
         let fields: Vec<&str> = line.split_whitespace().collect();
-        fields[2]
-            .starts_with('-')
-            .then(|| fields[6].parse().unwrap())
+        fields[2].starts_with('-').then(|| fields[6].parse().unwrap())
     };
     let mut got: Vec<u64> = printed.lines().filter_map(size_of_file).collect();
     let files: Vec<(PathBuf, u64)> = rig::files_under(data.export.join("tree"));
@@ -181,16 +179,10 @@ fn measure_writing(data: &Data, stack: &Stack, want: &Path, write: impl FnOnce(&
     let sample: Sample = stack.measure(|| {
         let seconds: f64 = timed(|| write(&stack.root.join("out/new")));
         // Only rclone may return before the server has the bytes.
-        let patience: u64 = if stack.column == Column::Rclone {
-            120
-        } else {
-            0
-        };
-        rig::wait_within(
-            rig::seconds(patience),
-            "the server to have the files",
-            || data::contents(&on_server) == want,
-        );
+        let patience: u64 = if stack.column == Column::Rclone { 120 } else { 0 };
+        rig::wait_within(rig::seconds(patience), "the server to have the files", || {
+            data::contents(&on_server) == want
+        });
         seconds
     });
     fs::remove_dir_all(on_server).unwrap();

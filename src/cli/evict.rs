@@ -21,11 +21,7 @@ pub(super) fn run(args: Args) -> Result<()> {
     for (mount, paths) in failures.locate(&args.paths)? {
         failures.ask(&mount, &Request::Evict { paths }, |reply| {
             if let Reply::Tally { files, bytes } = reply {
-                tell(format_args!(
-                    "evicted {}, {}",
-                    counted(files, "file"),
-                    size(bytes)
-                ));
+                tell(format_args!("evicted {}, {}", counted(files, "file"), size(bytes)));
             }
         })?;
     }

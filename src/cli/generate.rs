@@ -68,9 +68,7 @@ fn write_manual(share: &Path, command: &Command) -> Result<()> {
         page.extend(manual::roff().bytes());
     }
     write(&share.join("man/man1"), &manual.get_filename(), &page)?;
-    command
-        .get_subcommands()
-        .try_for_each(|inner| write_manual(share, inner))
+    command.get_subcommands().try_for_each(|inner| write_manual(share, inner))
 }
 
 fn write_completions(share: &Path, mut program: Command) -> Result<()> {
@@ -87,16 +85,8 @@ fn write_completions(share: &Path, mut program: Command) -> Result<()> {
     }
     for (shell, folder, file) in [
         (Shell::Bash, "bash-completion/completions", name.clone()),
-        (
-            Shell::Zsh,
-            "zsh/site-functions",
-            Shell::Zsh.file_name(&name),
-        ),
-        (
-            Shell::Fish,
-            "fish/vendor_completions.d",
-            Shell::Fish.file_name(&name),
-        ),
+        (Shell::Zsh, "zsh/site-functions", Shell::Zsh.file_name(&name)),
+        (Shell::Fish, "fish/vendor_completions.d", Shell::Fish.file_name(&name)),
     ] {
         let mut script: Vec<u8> = Vec::new();
         clap_complete::generate(shell, &mut program, &name, &mut script);

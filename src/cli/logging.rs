@@ -23,13 +23,7 @@ pub fn init(destination: Destination) {
     let mut builder: Builder = Builder::from_env(Env::default().default_filter_or(DEFAULT_FILTER));
     match destination {
         Destination::Stderr => builder.format(|out, record| {
-            writeln!(
-                out,
-                "{} {} {}",
-                out.timestamp(),
-                record.level(),
-                record.args()
-            )
+            writeln!(out, "{} {} {}", out.timestamp(), record.level(), record.args())
         }),
         Destination::System => {
             // SAFETY: a null name is allowed, and stands for the program's own.

@@ -97,16 +97,10 @@ mod tests {
 
     #[test]
     fn amounts_read_well_at_their_edges() {
-        assert_eq!(
-            [size(0), size(1023), size(1024)],
-            ["0 B", "1023 B", "1.0 KiB"]
-        );
+        assert_eq!([size(0), size(1023), size(1024)], ["0 B", "1023 B", "1.0 KiB"]);
         assert_eq!([size((1 << 20) - 1), size(3 << 29)], ["1.0 MiB", "1.5 GiB"]);
         assert_eq!([percent(999, 1000), percent(0, 0)], ["99%", "-"]);
-        assert_eq!(
-            [time(0.0104), time(60.0), time(1.8e19)],
-            ["10.4 ms", "60 s", "forever"]
-        );
+        assert_eq!([time(0.0104), time(60.0), time(1.8e19)], ["10.4 ms", "60 s", "forever"]);
     }
 
     #[test]

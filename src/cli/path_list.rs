@@ -33,9 +33,7 @@ fn parse(bytes: Vec<u8>) -> Result<Vec<PathBuf>> {
         text.split(|&byte| byte == 0).collect()
     } else {
         let text: &[u8] = text.strip_suffix(END_MARK).unwrap_or(text);
-        text.split(|byte| b"\r\n".contains(byte))
-            .map(tidy)
-            .collect()
+        text.split(|byte| b"\r\n".contains(byte)).map(tidy).collect()
     };
     Ok(names
         .into_iter()
@@ -70,12 +68,7 @@ fn to_utf8(bytes: Vec<u8>) -> Result<Vec<u8>> {
 /// UTF-16 has a NUL beside each ASCII letter; a NUL-separated list has one beside each name.
 fn is_unmarked_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> bool {
     let (pairs, rest) = bytes.as_chunks::<2>();
-    let ascii = || {
-        pairs
-            .iter()
-            .map(|&pair| unit(pair))
-            .filter(|unit| (1..0x80).contains(unit))
-    };
+    let ascii = || pairs.iter().map(|&pair| unit(pair)).filter(|unit| (1..0x80).contains(unit));
     rest.is_empty()
         && ascii().count() * 2 > pairs.len()
         && ascii().any(|unit| b"\n/.".contains(&(unit as u8)))
@@ -83,10 +76,7 @@ fn is_unmarked_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> bool {
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String> {
     let (units, rest) = bytes.as_chunks::<2>();
-    ensure!(
-        rest.is_empty(),
-        "it is UTF-16, but cut short; save it again"
-    );
+    ensure!(rest.is_empty(), "it is UTF-16, but cut short; save it again");
     char::decode_utf16(units.iter().map(|&pair| unit(pair)))
         .collect::<Result<String, _>>()
         .context("it is UTF-16, but garbled")
@@ -94,14 +84,9 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String> {
 
 fn utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Result<String> {
     let (units, rest) = bytes.as_chunks::<4>();
-    ensure!(
-        rest.is_empty(),
-        "it is UTF-32, but cut short; save it again"
-    );
+    ensure!(rest.is_empty(), "it is UTF-32, but cut short; save it again");
     let letters = units.iter().map(|&four| char::from_u32(unit(four)));
-    letters
-        .collect::<Option<String>>()
-        .context("it is UTF-32, but garbled")
+    letters.collect::<Option<String>>().context("it is UTF-32, but garbled")
 }
 
 #[cfg(test)]
@@ -110,10 +95,7 @@ mod tests {
 
     fn names(bytes: &[u8]) -> Vec<Vec<u8>> {
         let paths = parse(bytes.to_vec()).unwrap();
-        paths
-            .iter()
-            .map(|path| path.as_os_str().as_bytes().to_vec())
-            .collect()
+        paths.iter().map(|path| path.as_os_str().as_bytes().to_vec()).collect()
     }
 
     #[test]
@@ -135,21 +117,11 @@ mod tests {
                 text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
                 marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
                 marked.encode_utf16().flat_map(u16::to_be_bytes).collect(),
-                marked
-                    .chars()
-                    .flat_map(|c| u32::from(c).to_le_bytes())
-                    .collect(),
-                marked
-                    .chars()
-                    .flat_map(|c| u32::from(c).to_be_bytes())
-                    .collect(),
+                marked.chars().flat_map(|c| u32::from(c).to_le_bytes()).collect(),
+                marked.chars().flat_map(|c| u32::from(c).to_be_bytes()).collect(),
             ];
             for form in forms {
-                assert_eq!(
-                    names(&form),
-                    ["/m/a b".as_bytes(), "/m/é".as_bytes()],
-                    "{form:?}"
-                );
+                assert_eq!(names(&form), ["/m/a b".as_bytes(), "/m/é".as_bytes()], "{form:?}");
             }
         }
     }

@@ -80,12 +80,7 @@ fn show_mounts(json: bool) -> Result<()> {
     // A mount that is dead, or closed to this user, is not among the live ones that were asked for.
     let mounts: Vec<MountStatus> = Mount::all()?
         .iter()
-        .filter_map(|mount| {
-            mount
-                .status()
-                .map_err(|why| complain(format_args!("{why:#}")))
-                .ok()
-        })
+        .filter_map(|mount| mount.status().map_err(|why| complain(format_args!("{why:#}"))).ok())
         .collect();
     if json {
         return print_json(&Mounts { mounts });
@@ -93,13 +88,7 @@ fn show_mounts(json: bool) -> Result<()> {
     if mounts.is_empty() {
         return print("no live nearcache mounts\n");
     }
-    print(
-        &mounts
-            .iter()
-            .map(describe_mount)
-            .collect::<Vec<_>>()
-            .join("\n"),
-    )
+    print(&mounts.iter().map(describe_mount).collect::<Vec<_>>().join("\n"))
 }
 
 fn with_reason(state: &str, reason: &Option<String>) -> String {
@@ -122,11 +111,7 @@ fn describe_mount(mount: &MountStatus) -> String {
     let (used, pinned) = (size(mount.used_bytes), size(mount.pinned_bytes));
     let (free, min_free) = (size(mount.free_bytes), size(mount.min_free_bytes));
     let on_or_off = |on: bool, reason| with_reason(if on { "on" } else { "off" }, reason);
-    let cleaner: &str = if mount.cleaner_running {
-        "running"
-    } else {
-        "not running"
-    };
+    let cleaner: &str = if mount.cleaner_running { "running" } else { "not running" };
     let mut rows: Vec<(&str, String)> = vec![
         ("origin", escape(&mount.origin.0)),
         ("state", with_reason(state, &mount.state_reason)),
@@ -134,28 +119,12 @@ fn describe_mount(mount: &MountStatus) -> String {
         ("used", format!("{used}{limit}, {pinned} pinned")),
         ("metadata", size(mount.metadata_bytes)),
         ("disk", format!("{free} free, min_free {min_free}")),
-        (
-            "caching",
-            on_or_off(
-                mount.caching_off_reason.is_none(),
-                &mount.caching_off_reason,
-            ),
-        ),
+        ("caching", on_or_off(mount.caching_off_reason.is_none(), &mount.caching_off_reason)),
         ("cleaner", cleaner.into()),
-        (
-            "passthrough",
-            on_or_off(mount.passthrough, &mount.passthrough_off_reason),
-        ),
+        ("passthrough", on_or_off(mount.passthrough, &mount.passthrough_off_reason)),
     ];
-    rows.extend(
-        mount
-            .feed
-            .as_ref()
-            .map(|feed| ("feed", describe_feed(feed))),
-    );
-    let lines = rows
-        .iter()
-        .map(|(label, value)| format!("  {label:<11}  {value}\n"));
+    rows.extend(mount.feed.as_ref().map(|feed| ("feed", describe_feed(feed))));
+    let lines = rows.iter().map(|(label, value)| format!("  {label:<11}  {value}\n"));
     let heading: String = format!("{} (pid {})\n", escape(&mount.mountpoint.0), mount.pid);
     heading + &lines.collect::<String>()
 }
@@ -167,17 +136,10 @@ fn describe_feed(feed: &FeedStatus) -> String {
         FeedState::Down => "down",
         FeedState::Refused => "refused",
     };
-    let lag: String = feed
-        .lag_seconds
-        .map_or_else(String::new, |lag| format!("lag {}, ", time(lag)));
-    let (records, restarts) = (
-        counted(feed.records, "record"),
-        counted(feed.restarts, "restart"),
-    );
-    with_reason(
-        &format!("{state} ({lag}{records}, {restarts})"),
-        &feed.reason,
-    )
+    let lag: String =
+        feed.lag_seconds.map_or_else(String::new, |lag| format!("lag {}, ", time(lag)));
+    let (records, restarts) = (counted(feed.records, "record"), counted(feed.restarts, "restart"));
+    with_reason(&format!("{state} ({lag}{records}, {restarts})"), &feed.reason)
 }
 
 impl Listing {
@@ -188,21 +150,14 @@ impl Listing {
         let mut folders: BTreeMap<&Path, FolderTotals> = BTreeMap::new();
         for siblings in files.chunk_by(|a, b| a.path.0.parent() == b.path.0.parent()) {
             let above: Vec<&Path> = siblings[0].path.0.ancestors().skip(1).collect();
-            for folder in above
-                .iter()
-                .rev()
-                .skip_while(|folder| !asked.contains(**folder))
-            {
+            for folder in above.iter().rev().skip_while(|folder| !asked.contains(**folder)) {
                 let totals: &mut FolderTotals = folders.entry(folder).or_default();
                 siblings.iter().for_each(|file| totals.add(file));
             }
         }
         let folders: Vec<FolderTotals> = folders
             .into_iter()
-            .map(|(path, totals)| FolderTotals {
-                path: TextPath(path.into()),
-                ..totals
-            })
+            .map(|(path, totals)| FolderTotals { path: TextPath(path.into()), ..totals })
             .collect();
         Listing { files, folders }
     }
@@ -213,13 +168,7 @@ impl Listing {
             return String::new();
         }
         let row = |state: String, cached: u64, whole: u64, path: String| {
-            [
-                state,
-                size(cached),
-                size(whole),
-                percent(cached, whole),
-                path,
-            ]
+            [state, size(cached), size(whole), percent(cached, whole), path]
         };
         let mut rows: Vec<[String; 5]> =
             vec![["STATE", "CACHED", "SIZE", "%", "PATH"].map(String::from)];
@@ -232,22 +181,12 @@ impl Listing {
                 (FileState::Complete, _) => "complete",
                 (FileState::Pinned, _) => "pinned",
             };
-            rows.push(row(
-                state.into(),
-                file.cached_bytes,
-                file.size,
-                escape(&file.path.0),
-            ));
+            rows.push(row(state.into(), file.cached_bytes, file.size, escape(&file.path.0)));
         }
         for folder in self.folders.iter().rev() {
             let state: String =
                 format!("{}/{} files", folder.complete + folder.pinned, folder.files);
-            rows.push(row(
-                state,
-                folder.cached_bytes,
-                folder.size,
-                escape(&folder.path.0) + "/",
-            ));
+            rows.push(row(state, folder.cached_bytes, folder.size, escape(&folder.path.0) + "/"));
         }
         columns(b"<>>><", &rows)
     }

@@ -24,10 +24,7 @@ pub(super) fn run(args: Args) -> Result<()> {
     failures.ask(&mount, &Request::Verify, |reply| match reply {
         Reply::Damaged { path } => {
             damaged += 1;
-            tell(format_args!(
-                "dropped the damaged copy of {}",
-                escape(mount.absolute(&path))
-            ));
+            tell(format_args!("dropped the damaged copy of {}", escape(mount.absolute(&path))));
         }
         Reply::Tally { files, bytes } => {
             let (files, bytes) = (counted(files, "file"), size(bytes));

@@ -39,10 +39,7 @@ pub(super) fn run(mut args: Args) -> Result<()> {
     }
     let mut failures: Failures = Failures::default();
     for (mount, paths) in failures.locate(&args.paths)? {
-        let request: Request = Request::Warm {
-            paths,
-            pin: args.pin,
-        };
+        let request: Request = Request::Warm { paths, pin: args.pin };
         warm(&mount, &request, &mut failures)?;
     }
     failures.into_result()
@@ -58,12 +55,7 @@ fn warm(mount: &Mount, request: &Request, failures: &mut Failures) -> Result<()>
     let (mut planned_files, mut planned_bytes) = (0, 0);
     mount.ask(request, |reply| {
         match reply {
-            Reply::Planned {
-                files,
-                bytes,
-                missing_bytes,
-                room_bytes,
-            } => {
+            Reply::Planned { files, bytes, missing_bytes, room_bytes } => {
                 ensure!(
                     bytes <= room_bytes,
                     "{} in {} cannot fit: the cache of {} has room for {}; warm less, evict \

@@ -21,15 +21,9 @@ pub(crate) struct Definition {
 
 pub(crate) enum Form {
     /// `name=VALUE`.
-    Value {
-        placeholder: &'static str,
-        apply: fn(&mut Options, &OsStr) -> Result<()>,
-    },
+    Value { placeholder: &'static str, apply: fn(&mut Options, &OsStr) -> Result<()> },
     /// `name` applies `true`, and its opposite `false`.
-    Switch {
-        opposite: Option<&'static str>,
-        apply: fn(&mut Options, bool),
-    },
+    Switch { opposite: Option<&'static str>, apply: fn(&mut Options, bool) },
 }
 
 const fn value(
@@ -56,14 +50,7 @@ const fn flag(name: &'static str, apply: fn(&mut Options, bool)) -> Definition {
 
 impl Definition {
     const fn new(name: &'static str, form: Form) -> Definition {
-        Definition {
-            name,
-            alias: None,
-            form,
-            default: "",
-            live: false,
-            help: "",
-        }
+        Definition { name, alias: None, form, default: "", live: false, help: "" }
     }
 
     const fn alias(mut self, alias: &'static str) -> Definition {
@@ -91,9 +78,7 @@ impl Definition {
 
     /// Every word that selects this option.
     pub fn spellings(&self) -> impl Iterator<Item = &'static str> {
-        [Some(self.name), self.alias, self.opposite()]
-            .into_iter()
-            .flatten()
+        [Some(self.name), self.alias, self.opposite()].into_iter().flatten()
     }
 }
 
@@ -142,70 +127,46 @@ pub(crate) const IGNORED: &[&str] = &[
 ];
 
 const SPACE: &[Definition] = &[
-    value("cache_dir", "PATH", |o, v| {
-        value::path(v).map(|v| o.cache_dir = v)
-    })
-    .doc(
+    value("cache_dir", "PATH", |o, v| value::path(v).map(|v| o.cache_dir = v)).doc(
         "`/var/cache/nearcache` for root, else `~/.cache/nearcache`",
         "Where copies are kept. It is created if missing, and mounts may share it. \
          The default follows `XDG_CACHE_HOME`.",
     ),
-    value("cache_id", "NAME", |o, v| {
-        value::cache_id(v).map(|v| o.cache_id = v)
-    })
-    .doc(
+    value("cache_id", "NAME", |o, v| value::cache_id(v).map(|v| o.cache_id = v)).doc(
         "made from the origin's path",
         "This mount's folder in `cache_dir`. One mount at a time can use it.",
     ),
-    value("max_size", "SIZE", |o, v| {
-        value::limit(v, 4096).map(|v| o.max_size = v)
-    })
-    .alias("disk_cache_max_size")
-    .live()
-    .doc("`none`", "The most file data that this mount keeps."),
-    value("min_free", "SIZE|N%", |o, v| {
-        value::min_free(v).map(|v| o.min_free = v)
-    })
-    .alias("disk_cache_min_free")
-    .live()
-    .doc(
-        "the smaller of `10%` and `10G`",
-        "Space to leave free on the cache disk. The largest value among the mounts that \
+    value("max_size", "SIZE", |o, v| value::limit(v, 4096).map(|v| o.max_size = v))
+        .alias("disk_cache_max_size")
+        .live()
+        .doc("`none`", "The most file data that this mount keeps."),
+    value("min_free", "SIZE|N%", |o, v| value::min_free(v).map(|v| o.min_free = v))
+        .alias("disk_cache_min_free")
+        .live()
+        .doc(
+            "the smaller of `10%` and `10G`",
+            "Space to leave free on the cache disk. The largest value among the mounts that \
              share a `cache_dir` holds for them all.",
-    ),
-    value("max_file_size", "SIZE", |o, v| {
-        value::limit(v, 0).map(|v| o.max_file_size = v)
-    })
-    .live()
-    .doc("`none`", "Read larger files straight from the origin."),
+        ),
+    value("max_file_size", "SIZE", |o, v| value::limit(v, 0).map(|v| o.max_file_size = v))
+        .live()
+        .doc("`none`", "Read larger files straight from the origin."),
     value("exclude", "GLOB", exclude).live().doc(
         "`none`",
         "Read matching files straight from the origin. Repeat it for more patterns. A pattern \
          without a slash matches a name at any depth, one with a slash starts at the origin's \
          root, and a matching folder covers all that is under it. `set` replaces the whole list.",
     ),
-    value("lookup_entries", "N", |o, v| {
-        value::entries(v).map(|v| o.lookup_entries = v)
-    })
-    .doc(
-        "`1048576`",
-        "How many names the lookup cache holds in memory.",
-    ),
-    pair("cleaner", "nocleaner", |o, on| o.cleaner = on).doc(
-        "`cleaner`",
-        "Start `nearcache-cleaner` unless one runs, and restart it if it dies.",
-    ),
+    value("lookup_entries", "N", |o, v| value::entries(v).map(|v| o.lookup_entries = v))
+        .doc("`1048576`", "How many names the lookup cache holds in memory."),
+    pair("cleaner", "nocleaner", |o, on| o.cleaner = on)
+        .doc("`cleaner`", "Start `nearcache-cleaner` unless one runs, and restart it if it dies."),
 ];
 
 const FRESHNESS: &[Definition] = &[
-    value("actimeo", "SECONDS|forever", |o, v| {
-        value::timeout(v).map(|v| set_all_timeouts(o, v))
-    })
-    .live()
-    .doc(
-        "",
-        "Set the next four at once. Use `forever` for data that never changes.",
-    ),
+    value("actimeo", "SECONDS|forever", |o, v| value::timeout(v).map(|v| set_all_timeouts(o, v)))
+        .live()
+        .doc("", "Set the next four at once. Use `forever` for data that never changes."),
     value("acregmin", "SECONDS", |o, v| {
         value::timeout(v).map(|v| set_min(&mut o.file_timeouts, v))
     })
@@ -224,18 +185,12 @@ const FRESHNESS: &[Definition] = &[
         value::timeout(v).map(|v| set_min(&mut o.folder_timeouts, v))
     })
     .live()
-    .doc(
-        "`30`",
-        "The shortest time that a folder and its listing are trusted.",
-    ),
+    .doc("`30`", "The shortest time that a folder and its listing are trusted."),
     value("acdirmax", "SECONDS", |o, v| {
         value::timeout(v).map(|v| set_max(&mut o.folder_timeouts, v))
     })
     .live()
-    .doc(
-        "`60`",
-        "The longest time that a folder and its listing are trusted.",
-    ),
+    .doc("`60`", "The longest time that a folder and its listing are trusted."),
     pair("ac", "noac", |o, on| {
         o.noac = !on;
         if o.noac {
@@ -283,37 +238,25 @@ const FETCHING: &[Definition] = &[
         "`fill`",
         "Complete partly read files in the background. `nofill` fetches only what is read.",
     ),
-    pair("prefetch", "noprefetch", |o, on| o.prefetch = on)
-        .live()
-        .doc(
-            "`prefetch`",
-            "Fetch the files and folders that a scan is about to reach. `noprefetch` never fetches \
+    pair("prefetch", "noprefetch", |o, on| o.prefetch = on).live().doc(
+        "`prefetch`",
+        "Fetch the files and folders that a scan is about to reach. `noprefetch` never fetches \
          one that nobody asked for.",
-        ),
-    value("fill_rate", "SIZE", |o, v| {
-        value::limit(v, 1).map(|v| o.fill_rate = v)
-    })
-    .live()
-    .doc(
-        "`none`",
-        "Bytes a second for fetches that no reader waits on.",
     ),
-    pair("passthrough", "nopassthrough", |o, on| o.passthrough = on)
+    value("fill_rate", "SIZE", |o, v| value::limit(v, 1).map(|v| o.fill_rate = v))
         .live()
-        .doc(
-            "`passthrough`",
-            "Let the kernel read large complete copies by itself, which needs root and Linux 6.9. \
+        .doc("`none`", "Bytes a second for fetches that no reader waits on."),
+    pair("passthrough", "nopassthrough", |o, on| o.passthrough = on).live().doc(
+        "`passthrough`",
+        "Let the kernel read large complete copies by itself, which needs root and Linux 6.9. \
          `nopassthrough` serves every read through the daemon.",
-        ),
+    ),
 ];
 
 const OUTAGES_AND_LOGGING: &[Definition] = &[
     value("offline", "auto|never|always", |o, v| {
-        let choices: [(&str, Offline); 3] = [
-            ("auto", Offline::Auto),
-            ("never", Offline::Never),
-            ("always", Offline::Always),
-        ];
+        let choices: [(&str, Offline); 3] =
+            [("auto", Offline::Auto), ("never", Offline::Never), ("always", Offline::Always)];
         value::choice(v, &choices).map(|v| o.offline = v)
     })
     .doc(
@@ -321,28 +264,15 @@ const OUTAGES_AND_LOGGING: &[Definition] = &[
         "When to serve what is cached without checking it: while the origin does not answer, \
          never, or always.",
     ),
-    value("origin_timeout", "SECONDS", |o, v| {
-        value::time_limit(v).map(|v| o.origin_timeout = v)
-    })
-    .live()
-    .doc(
-        "`none`",
-        "Fail a call with ETIMEDOUT when the origin has kept it waiting this long.",
-    ),
-    value("access_log", "PATH", |o, v| {
-        value::path(v).map(|v| o.access_log = Some(v))
-    })
-    .doc(
-        "",
-        "Append a line of JSON to this file for each hit, miss, fill and invalidation.",
-    ),
+    value("origin_timeout", "SECONDS", |o, v| value::time_limit(v).map(|v| o.origin_timeout = v))
+        .live()
+        .doc("`none`", "Fail a call with ETIMEDOUT when the origin has kept it waiting this long."),
+    value("access_log", "PATH", |o, v| value::path(v).map(|v| o.access_log = Some(v)))
+        .doc("", "Append a line of JSON to this file for each hit, miss, fill and invalidation."),
     value("access_log_flush", "each|SECONDS", |o, v| {
         value::seconds_or("each", Duration::ZERO, v).map(|v| o.access_log_flush = v)
     })
-    .doc(
-        "`1`",
-        "How long a line of the access log may wait in memory.",
-    ),
+    .doc("`1`", "How long a line of the access log may wait in memory."),
 ];
 
 const ACCESS: &[Definition] = &[
@@ -358,42 +288,24 @@ const ACCESS: &[Definition] = &[
     ),
     flag("default_permissions", |o, on| o.default_permissions = on)
         .doc("", "Have the kernel check modes and owners too."),
-    pair("suid", "nosuid", |o, on| {
-        o.mount_flags.set(MsFlags::MS_NOSUID, !on)
-    })
-    .alias("allow_suid")
-    .doc(
-        "`nosuid`",
-        "Honour set-user-ID and set-group-ID bits. In fstab write `allow_suid`: mount(8) \
+    pair("suid", "nosuid", |o, on| o.mount_flags.set(MsFlags::MS_NOSUID, !on))
+        .alias("allow_suid")
+        .doc(
+            "`nosuid`",
+            "Honour set-user-ID and set-group-ID bits. In fstab write `allow_suid`: mount(8) \
              passes `suid` whether or not it was asked for, so there it counts for nothing.",
-    ),
-    pair("dev", "nodev", |o, on| {
-        o.mount_flags.set(MsFlags::MS_NODEV, !on)
-    })
-    .alias("allow_dev")
-    .doc(
-        "`nodev`",
-        "Let device nodes be opened. In fstab write `allow_dev`.",
-    ),
-    pair("exec", "noexec", |o, on| {
-        o.mount_flags.set(MsFlags::MS_NOEXEC, !on)
-    })
-    .doc("`exec`", "Let programs run from the mount."),
-    pair("sync", "async", |o, on| {
-        o.mount_flags.set(MsFlags::MS_SYNCHRONOUS, on)
-    })
-    .doc("`async`", "`sync` makes every write wait for the origin."),
-    flag("dirsync", |o, on| {
-        o.mount_flags.set(MsFlags::MS_DIRSYNC, on)
-    })
-    .doc(
-        "",
-        "As in mount(8). Changes to folders wait for the origin in any case.",
-    ),
-    flag("auto_unmount", |o, on| o.auto_unmount = on).doc(
-        "",
-        "Have fusermount3 clear the mount point if the daemon is killed.",
-    ),
+        ),
+    pair("dev", "nodev", |o, on| o.mount_flags.set(MsFlags::MS_NODEV, !on))
+        .alias("allow_dev")
+        .doc("`nodev`", "Let device nodes be opened. In fstab write `allow_dev`."),
+    pair("exec", "noexec", |o, on| o.mount_flags.set(MsFlags::MS_NOEXEC, !on))
+        .doc("`exec`", "Let programs run from the mount."),
+    pair("sync", "async", |o, on| o.mount_flags.set(MsFlags::MS_SYNCHRONOUS, on))
+        .doc("`async`", "`sync` makes every write wait for the origin."),
+    flag("dirsync", |o, on| o.mount_flags.set(MsFlags::MS_DIRSYNC, on))
+        .doc("", "As in mount(8). Changes to folders wait for the origin in any case."),
+    flag("auto_unmount", |o, on| o.auto_unmount = on)
+        .doc("", "Have fusermount3 clear the mount point if the daemon is killed."),
 ];
 
 fn exclude(options: &mut Options, pattern: &OsStr) -> Result<()> {
@@ -405,10 +317,7 @@ fn exclude(options: &mut Options, pattern: &OsStr) -> Result<()> {
 }
 
 fn set_all_timeouts(options: &mut Options, time: Duration) {
-    options.file_timeouts = Timeouts {
-        min: time,
-        max: time,
-    };
+    options.file_timeouts = Timeouts { min: time, max: time };
     options.folder_timeouts = options.file_timeouts;
 }
 

@@ -9,11 +9,9 @@ impl Definition {
     fn forms(&self) -> Vec<String> {
         match self.form {
             Form::Value { placeholder, .. } => vec![format!("{}={placeholder}", self.name)],
-            Form::Switch { opposite, .. } => [Some(self.name), opposite]
-                .into_iter()
-                .flatten()
-                .map(str::to_owned)
-                .collect(),
+            Form::Switch { opposite, .. } => {
+                [Some(self.name), opposite].into_iter().flatten().map(str::to_owned).collect()
+            }
         }
     }
 
@@ -45,10 +43,7 @@ fn rules() -> [String; 4] {
             .into(),
         "The origin's `ro`, `nosuid`, `nodev` and `noexec` carry over, whatever the options say."
             .into(),
-        format!(
-            "These are accepted and change nothing: `x-*`, `{}`.",
-            IGNORED.join("`, `")
-        ),
+        format!("These are accepted and change nothing: `x-*`, `{}`.", IGNORED.join("`, `")),
     ]
 }
 
@@ -105,11 +100,8 @@ pub(crate) fn roff() -> String {
 
 /// Escapes text for roff and sets what is in backquotes in bold.
 fn roff_line(text: &str) -> String {
-    let escaped: String = text
-        .replace('\\', "\\e")
-        .replace('-', "\\-")
-        .replace('\'', "\\(aq")
-        .replace('~', "\\(ti");
+    let escaped: String =
+        text.replace('\\', "\\e").replace('-', "\\-").replace('\'', "\\(aq").replace('~', "\\(ti");
     escaped
         .split('`')
         .enumerate()

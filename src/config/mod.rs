@@ -101,11 +101,8 @@ impl Options {
 /// The cache folder of a mount or cleaner that names none: `/var/cache/nearcache` for root, else
 /// `nearcache` in the user's XDG cache folder.
 pub fn default_cache_dir() -> PathBuf {
-    let from_env = |name: &str| {
-        env::var_os(name)
-            .map(PathBuf::from)
-            .filter(|path| path.is_absolute())
-    };
+    let from_env =
+        |name: &str| env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
     let system: PathBuf = PathBuf::from("/var/cache");
     let base: PathBuf = if geteuid().is_root() {
         system

@@ -25,10 +25,8 @@ impl Options {
 
     /// These options with each `OPTION=VALUE` or switch applied, if a live mount can change it.
     pub fn retuned(&self, settings: &[String]) -> Result<Options> {
-        let settings: Vec<Setting> = settings
-            .iter()
-            .map(|word| Setting::read(OsStr::new(word)))
-            .collect::<Result<_>>()?;
+        let settings: Vec<Setting> =
+            settings.iter().map(|word| Setting::read(OsStr::new(word))).collect::<Result<_>>()?;
         if let Some(fixed) = settings.iter().find(|setting| !setting.definition.live) {
             bail!(
                 "{} cannot be changed on a live mount; unmount and mount again with it",
@@ -44,10 +42,7 @@ impl Options {
 
     fn with(mut self, settings: &[Setting]) -> Result<Options> {
         for definition in definitions::all() {
-            for setting in settings
-                .iter()
-                .filter(|setting| setting.is(definition.name))
-            {
+            for setting in settings.iter().filter(|setting| setting.is(definition.name)) {
                 setting.apply(&mut self)?;
             }
         }
@@ -93,9 +88,7 @@ impl Options {
 
 /// Refuses the arguments of `set` that no mount would take.
 pub(crate) fn check_settings(settings: &[String]) -> Result<()> {
-    Options::defaults(Path::new("/"))
-        .retuned(settings)
-        .map(drop)
+    Options::defaults(Path::new("/")).retuned(settings).map(drop)
 }
 
 /// Cuts a list at the commas that are outside double quotes.
@@ -164,11 +157,7 @@ impl<'a> Setting<'a> {
                 definition.spellings().collect::<Vec<_>>().join(" or ")
             ),
         }
-        Ok(Setting {
-            definition,
-            name,
-            value: value.unwrap_or_default(),
-        })
+        Ok(Setting { definition, name, value: value.unwrap_or_default() })
     }
 
     fn is(&self, name: &str) -> bool {
@@ -201,9 +190,7 @@ fn unknown(name: &OsStr) -> String {
     if name.starts_with(|letter: char| letter.is_ascii_digit()) {
         return format!("unknown option {name}; a comma ends an option, so write 1.5G, not 1,5G");
     }
-    let known = definitions::all()
-        .flat_map(Definition::spellings)
-        .chain(IGNORED.iter().copied());
+    let known = definitions::all().flat_map(Definition::spellings).chain(IGNORED.iter().copied());
     format!(
         "unknown option {name}; did you mean {}? (nearcache mount --help lists them all)",
         values::nearest(&name, known)

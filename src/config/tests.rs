@@ -24,10 +24,7 @@ fn documented_defaults_are_the_real_ones() {
     let defaults = format!("{:?}", parse(""));
     let mut checked = 0;
     for option in definitions::all() {
-        let literal = option
-            .default
-            .strip_prefix('`')
-            .and_then(|d| d.strip_suffix('`'));
+        let literal = option.default.strip_prefix('`').and_then(|d| d.strip_suffix('`'));
         let Some(literal) = literal.filter(|literal| !literal.contains('`')) else {
             continue;
         };
@@ -63,10 +60,7 @@ fn sizes_are_powers_of_1024_in_any_spelling() {
 #[test]
 fn a_refusal_names_the_option_and_the_way_out() {
     for (list, wanted) in [
-        (
-            "max_sise=1G",
-            "unknown option max_sise; did you mean max_size?",
-        ),
+        ("max_sise=1G", "unknown option max_sise; did you mean max_size?"),
         ("Cache-Dir=/x", "did you mean cache_dir?"),
         ("allowother", "did you mean allow_other?"),
         ("netdev", "did you mean _netdev?"),
@@ -106,10 +100,7 @@ fn a_refusal_names_the_option_and_the_way_out() {
 #[test]
 fn quotes_protect_commas_and_are_removed() {
     let options = parse(r#"changes_command="ssh -o A=b,c host sh -c "x y"",ro,cache_dir="/a,b/""#);
-    assert_eq!(
-        options.changes_command.unwrap(),
-        r#"ssh -o A=b,c host sh -c "x y""#
-    );
+    assert_eq!(options.changes_command.unwrap(), r#"ssh -o A=b,c host sh -c "x y""#);
     assert_eq!(options.cache_dir.as_os_str(), "/a,b");
     assert!(options.read_only);
 }
@@ -118,9 +109,7 @@ fn quotes_protect_commas_and_are_removed() {
 fn paths_keep_their_bytes_and_become_absolute() {
     let list = OsStr::from_bytes(b"cache_dir=caf\xe9").to_owned();
     let options = Options::parse(Path::new("/o"), &[list]).unwrap();
-    let wanted = env::current_dir()
-        .unwrap()
-        .join(OsStr::from_bytes(b"caf\xe9"));
+    let wanted = env::current_dir().unwrap().join(OsStr::from_bytes(b"caf\xe9"));
     assert_eq!(options.cache_dir, wanted);
 }
 
@@ -188,11 +177,7 @@ fn excludes_match_as_in_gitignore() {
         ("\"*.{a,b}\"", "x.b", true),
     ] {
         let excludes = parse(&format!("exclude=other,exclude={pattern}")).exclude;
-        assert_eq!(
-            excludes.matches(Path::new(path)),
-            wanted,
-            "{pattern} {path}"
-        );
+        assert_eq!(excludes.matches(Path::new(path)), wanted, "{pattern} {path}");
     }
     let odd = Path::new(OsStr::from_bytes(b"\xff/\xfe\n.iso"));
     assert!(parse("exclude=*.iso").exclude.matches(odd));
@@ -220,20 +205,8 @@ fn set_refuses_what_is_fixed_or_contradicts_the_mount() {
 #[test]
 fn any_list_gives_options_or_one_line_of_error() {
     let names: Vec<_> = definitions::all().flat_map(|d| d.spellings()).collect();
-    let scraps: [&[u8]; 12] = [
-        b"=",
-        b"=",
-        b",",
-        b"\"",
-        b"9",
-        b"99999999999",
-        b".",
-        b"G",
-        b"%",
-        b"\n",
-        b"\xff",
-        b"*/",
-    ];
+    let scraps: [&[u8]; 12] =
+        [b"=", b"=", b",", b"\"", b"9", b"99999999999", b".", b"G", b"%", b"\n", b"\xff", b"*/"];
     let mut rng = fastrand::Rng::with_seed(1);
     for _ in 0..3000 {
         let mut list = OsString::from(names[rng.usize(..names.len())]);

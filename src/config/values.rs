@@ -45,9 +45,7 @@ pub(super) fn size(value: &OsStr) -> Result<u64> {
     let bytes: f64 = number * unit as f64;
     ensure!(bytes < i64::MAX as f64, "the size is too large");
     // A float would round a large whole number.
-    Ok(digits
-        .parse()
-        .map_or(bytes as u64, |whole: u64| whole * unit))
+    Ok(digits.parse().map_or(bytes as u64, |whole: u64| whole * unit))
 }
 
 /// A size of at least `least` bytes, or `none`.
@@ -99,10 +97,7 @@ pub(super) fn timeout(value: &OsStr) -> Result<Duration> {
 
 pub(super) fn time_limit(value: &OsStr) -> Result<Option<Duration>> {
     let time: Duration = seconds_or("none", Duration::MAX, value)?;
-    ensure!(
-        !time.is_zero(),
-        "expected more than 0, or none for no limit"
-    );
+    ensure!(!time.is_zero(), "expected more than 0, or none for no limit");
     Ok(Some(time).filter(|time| *time != Duration::MAX))
 }
 
@@ -132,9 +127,7 @@ pub(super) fn nearest<'a>(word: &str, candidates: impl Iterator<Item = &'a str>)
     let likeness = |name: &str| {
         strsim::normalized_damerau_levenshtein(&word, name) + strsim::jaro_winkler(&word, name)
     };
-    candidates
-        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
-        .unwrap_or_default()
+    candidates.max_by(|a, b| likeness(a).total_cmp(&likeness(b))).unwrap_or_default()
 }
 
 /// An id is a folder's name and a word in the cleaner protocol's lines.

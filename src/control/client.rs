@@ -35,24 +35,13 @@ pub(crate) fn locate(paths: &[PathBuf]) -> Result<Located> {
     for (given, path) in paths.iter().zip(mounts::resolve(&table, paths)?) {
         let holder = MountEntry::holding(&table, &path).filter(|entry| entry.is_nearcache());
         let Some(entry) = holder else {
-            located
-                .outside
-                .push((given.clone(), why_outside(&table, given, &path)));
+            located.outside.push((given.clone(), why_outside(&table, given, &path)));
             continue;
         };
         let relative: TextPath = TextPath(rebase(&path, &entry.mountpoint, root_of(entry)));
-        match located
-            .inside
-            .iter_mut()
-            .find(|(mount, _)| mount.entry.id == entry.id)
-        {
+        match located.inside.iter_mut().find(|(mount, _)| mount.entry.id == entry.id) {
             Some((_, paths)) => paths.push(relative),
-            None => located.inside.push((
-                Mount {
-                    entry: entry.clone(),
-                },
-                vec![relative],
-            )),
+            None => located.inside.push((Mount { entry: entry.clone() }, vec![relative])),
         }
     }
     Ok(located)
@@ -68,10 +57,7 @@ fn why_outside(table: &[MountEntry], given: &Path, path: &Path) -> String {
             escape(rebase(path, Path::new(&entry.source), &entry.mountpoint))
         ),
         None if given.components().eq(path.components()) => "not in a nearcache mount".into(),
-        None => format!(
-            "leads to {}, which is not in a nearcache mount",
-            escape(path)
-        ),
+        None => format!("leads to {}, which is not in a nearcache mount", escape(path)),
     }
 }
 
@@ -89,10 +75,7 @@ impl Mount {
     /// Every nearcache mount, without the bind mounts of it.
     pub fn all() -> io::Result<Vec<Mount>> {
         let mut found: Vec<Mount> = Vec::new();
-        for entry in mounts::table()?
-            .into_iter()
-            .filter(MountEntry::is_nearcache)
-        {
+        for entry in mounts::table()?.into_iter().filter(MountEntry::is_nearcache) {
             if !found.iter().any(|mount| mount.entry.device == entry.device) {
                 found.push(Mount { entry });
             }
@@ -105,10 +88,7 @@ impl Mount {
         let mut located: Located = locate(&[mountpoint.to_owned()])?;
         let Some((mount, paths)) = located.inside.pop() else {
             let why: String = located.outside.pop().unwrap_or_default().1;
-            bail!(
-                "{}: {why} (nearcache status lists the mounts)",
-                escape(mountpoint)
-            );
+            bail!("{}: {why} (nearcache status lists the mounts)", escape(mountpoint));
         };
         ensure!(
             paths.iter().all(|path| path.0 == root_of(&mount.entry)),
@@ -130,10 +110,7 @@ impl Mount {
     }
 
     fn connect(&self) -> Result<UnixStream> {
-        let owner: u32 = self
-            .entry
-            .owner()
-            .context("the mount table names no owner")?;
+        let owner: u32 = self.entry.owner().context("the mount table names no owner")?;
         socket::connect(self.entry.device, owner)?.with_context(|| {
             format!(
                 "the daemon of {} is gone, or in another network namespace; \

@@ -34,10 +34,7 @@ fn name_prefix((major, minor): (u32, u32)) -> String {
 
 /// Listens for the commands of the mount that has this device number.
 pub(crate) fn listen(device: (u32, u32)) -> io::Result<UnixListener> {
-    let now: u128 = SystemTime::UNIX_EPOCH
-        .elapsed()
-        .unwrap_or_default()
-        .as_micros();
+    let now: u128 = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros();
     let random: u64 = RandomState::new().hash_one(now);
     let name: String = format!("{}{now:016x}-{random:016x}", name_prefix(device));
     UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)
@@ -73,19 +70,12 @@ fn connect_to(name: &[u8]) -> io::Result<UnixStream> {
 }
 
 pub(crate) fn credentials(stream: &UnixStream) -> io::Result<UnixCredentials> {
-    Ok(socket::getsockopt(
-        stream,
-        socket::sockopt::PeerCredentials,
-    )?)
+    Ok(socket::getsockopt(stream, socket::sockopt::PeerCredentials)?)
 }
 
 pub(crate) fn peer(stream: &UnixStream) -> io::Result<Peer> {
     let credentials: UnixCredentials = credentials(stream)?;
-    Ok(Peer {
-        uid: credentials.uid(),
-        gid: credentials.gid(),
-        groups: peer_groups(stream)?,
-    })
+    Ok(Peer { uid: credentials.uid(), gid: credentials.gid(), groups: peer_groups(stream)? })
 }
 
 fn peer_groups(stream: &UnixStream) -> io::Result<Vec<u32>> {
@@ -168,21 +158,14 @@ mod tests {
         found.groups.sort();
         let mut groups: Vec<_> = getgroups().unwrap().iter().map(|g| g.as_raw()).collect();
         groups.sort();
-        assert_eq!(
-            (found.uid, found.gid),
-            (geteuid().as_raw(), getegid().as_raw())
-        );
+        assert_eq!((found.uid, found.gid), (geteuid().as_raw(), getegid().as_raw()));
         assert_eq!(found.groups, groups);
     }
 
     #[test]
     fn a_listener_of_another_user_or_device_is_passed_over() {
         let _listener = listen(device(1)).unwrap();
-        assert!(
-            connect(device(1), geteuid().as_raw() + 1)
-                .unwrap()
-                .is_none()
-        );
+        assert!(connect(device(1), geteuid().as_raw() + 1).unwrap().is_none());
         assert!(connect(device(2), geteuid().as_raw()).unwrap().is_none());
     }
 

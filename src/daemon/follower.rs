@@ -87,10 +87,7 @@ impl Follower {
     pub fn stop(&self) {
         let mut progress = self.progress.lock();
         progress.stopping = true;
-        progress
-            .group
-            .into_iter()
-            .for_each(|group| drop(killpg(group, Signal::SIGKILL)));
+        progress.group.into_iter().for_each(|group| _ = killpg(group, Signal::SIGKILL));
     }
 
     pub fn status(&self) -> FeedStatus {
@@ -138,11 +135,8 @@ impl Follower {
                 (FeedState::Down, format!("cannot run its command: {error}"))
             });
             self.set_state(state, Some(reason));
-            pause = if began.elapsed() > BACKOFF.1 {
-                BACKOFF.0
-            } else {
-                (pause * 2).min(BACKOFF.1)
-            };
+            pause =
+                if began.elapsed() > BACKOFF.1 { BACKOFF.0 } else { (pause * 2).min(BACKOFF.1) };
             // The end of an outage is a good moment to try again.
             let (era, until) = (self.fs.origin.era(), Instant::now() + pause);
             while Instant::now() < until && self.fs.origin.era() == era {
@@ -166,11 +160,8 @@ impl Follower {
         let mut child: Child = command.spawn()?;
         let group: Pid = Pid::from_raw(child.id() as i32);
         self.progress.lock().group = Some(group);
-        let (output, errors) = child
-            .stdout
-            .take()
-            .zip(child.stderr.take())
-            .ok_or(io::ErrorKind::BrokenPipe)?;
+        let (output, errors) =
+            child.stdout.take().zip(child.stderr.take()).ok_or(io::ErrorKind::BrokenPipe)?;
         let (send, records) = mpsc::sync_channel(RECORDS_IN_FLIGHT);
         work::spawn(move || {
             let mut reader = Reader::new(BufReader::new(output));
@@ -189,11 +180,7 @@ impl Follower {
         let _ = killpg(group, Signal::SIGKILL);
         child.wait()?;
         Ok(outcome.unwrap_or_else(|| {
-            match complaints
-                .recv_timeout(BACKOFF.0)
-                .ok()
-                .filter(|line| !line.is_empty())
-            {
+            match complaints.recv_timeout(BACKOFF.0).ok().filter(|line| !line.is_empty()) {
                 Some(line) => (FeedState::Down, format!("its command ended: {line}")),
                 None => (FeedState::Down, "its command ended".to_owned()),
             }
@@ -204,11 +191,7 @@ impl Follower {
     fn follow(&self, records: &Receiver<Record>) -> Option<(FeedState, String)> {
         let down = |reason: &str| Some((FeedState::Down, reason.to_owned()));
         match records.recv_timeout(HELLO_LIMIT) {
-            Ok(Record::Hello {
-                version: record::VERSION,
-                root,
-                names,
-            }) => match self
+            Ok(Record::Hello { version: record::VERSION, root, names }) => match self
                 .fs
                 .is_feed_of_origin(root.map(|root| (root.inode, announced(&root))), &names)
             {

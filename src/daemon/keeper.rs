@@ -87,10 +87,7 @@ impl Keeper {
     }
 
     fn note(&self, outcome: io::Result<impl Sized>) {
-        outcome
-            .err()
-            .iter()
-            .for_each(|error| self.quota().trouble(error));
+        outcome.err().iter().for_each(|error| self.quota().trouble(error));
     }
 
     fn move_in(&mut self) {
@@ -184,9 +181,7 @@ impl Keeper {
                 {
                     self.inspect_at = Some(Instant::now() + DELETION_SETTLE);
                 } else if !at_top
-                    && event
-                        .mask
-                        .intersects(Events::IN_DELETE | Events::IN_Q_OVERFLOW)
+                    && event.mask.intersects(Events::IN_DELETE | Events::IN_Q_OVERFLOW)
                 {
                     self.recount.saw_deletion();
                     self.inspect_at = self.inspect_at.map(|_| Instant::now() + DELETION_SETTLE);
@@ -229,9 +224,7 @@ impl Keeper {
     }
 
     fn take_reports(&mut self) {
-        let reported = take_reports(&self.quota().id_dir, &self.quota().id)
-            .ok()
-            .flatten();
+        let reported = take_reports(&self.quota().id_dir, &self.quota().id).ok().flatten();
         if let Some(pages) = reported {
             self.read_events();
             self.recount.reported(pages);

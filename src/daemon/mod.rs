@@ -72,11 +72,8 @@ impl Daemon {
             }
             layout => Some(layout?),
         };
-        let meta: Arc<Meta> = Meta::new(
-            id_dir.clone(),
-            options.lookup_entries,
-            Policy::new(&options, true),
-        );
+        let meta: Arc<Meta> =
+            Meta::new(id_dir.clone(), options.lookup_entries, Policy::new(&options, true));
         if layout.is_some() {
             meta.attach();
         }
@@ -112,20 +109,11 @@ impl Daemon {
 
     /// Those of the origin's own mount, as last seen.
     pub fn restrictions(&self) -> Restrictions {
-        self.fs
-            .origin
-            .source()
-            .map(|source| source.restrictions)
-            .unwrap_or_default()
+        self.fs.origin.source().map(|source| source.restrictions).unwrap_or_default()
     }
 
     pub fn serve(self, device_file: OwnedFd, device: (u32, u32)) -> Result<Running> {
-        let Daemon {
-            fs,
-            keeper,
-            origin,
-            mountpoint,
-        } = self;
+        let Daemon { fs, keeper, origin, mountpoint } = self;
         let listener =
             control::socket::listen(device).context("cannot open the socket for commands")?;
         let (stop, stopped) = mpsc::channel();
@@ -137,20 +125,10 @@ impl Daemon {
             .map(|command| Follower::start(fs.clone(), command));
         fuse::serve(&fs, device_file, move |result| drop(ended.send(result)))
             .context("the kernel refused the mount")?;
-        let mount: Arc<Mount> = Arc::new(Mount {
-            fs,
-            origin,
-            mountpoint,
-            follower,
-            started: Instant::now(),
-        });
+        let mount: Arc<Mount> =
+            Arc::new(Mount { fs, origin, mountpoint, follower, started: Instant::now() });
         server::start(mount.clone(), listener);
-        Ok(Running {
-            mount,
-            keeper: keeper.start(),
-            stop,
-            stopped,
-        })
+        Ok(Running { mount, keeper: keeper.start(), stop, stopped })
     }
 }
 
@@ -168,13 +146,9 @@ fn open_origin(
             escape(path)
         );
     }
-    let origin: Arc<Origin> = Origin::new(
-        path,
-        path.starts_with(mountpoint),
-        always_offline,
-        remembered,
-    )
-    .with_context(|| format!("cannot open the origin {}", escape(path)))?;
+    let origin: Arc<Origin> =
+        Origin::new(path, path.starts_with(mountpoint), always_offline, remembered)
+            .with_context(|| format!("cannot open the origin {}", escape(path)))?;
     if always_offline {
         return Ok(origin);
     }
@@ -225,10 +199,7 @@ impl Running {
     /// origin are left behind.
     pub fn wait(self) -> Result<()> {
         let served: io::Result<()> = self.stopped.recv()?;
-        self.mount
-            .follower
-            .iter()
-            .for_each(|follower| follower.stop());
+        self.mount.follower.iter().for_each(|follower| follower.stop());
         self.mount.fs.close();
         self.keeper.stop();
         served.context("the connection to the kernel failed")

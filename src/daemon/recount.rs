@@ -56,11 +56,8 @@ impl Recount {
     }
 
     pub fn soon(&mut self) {
-        let soonest: Instant = if self.last_took < QUICK {
-            Instant::now()
-        } else {
-            self.rest_until
-        };
+        let soonest: Instant =
+            if self.last_took < QUICK { Instant::now() } else { self.rest_until };
         self.due = Some(soonest);
     }
 
@@ -79,11 +76,7 @@ impl Recount {
         let believed: bool = deletions == Deletions::Uncounted && self.last_took >= QUICK;
         self.store.quota.take_report(pages, believed);
         self.reported_exactly = believed;
-        if believed || deletions == Deletions::None {
-            self.soon()
-        } else {
-            self.now()
-        }
+        if believed || deletions == Deletions::None { self.soon() } else { self.now() }
     }
 
     /// A cleaner has answered. If it reported nothing, only a count can tell what it freed.
@@ -118,11 +111,7 @@ impl Recount {
             });
             self.running = Some(running);
         }
-        match self
-            .running
-            .as_ref()
-            .map(|running| running.recv_timeout(QUICK))
-        {
+        match self.running.as_ref().map(|running| running.recv_timeout(QUICK)) {
             Some(Err(RecvTimeoutError::Timeout)) => return Some(Duration::ZERO),
             Some(took) => {
                 self.last_took = took.unwrap_or_default();
@@ -130,7 +119,6 @@ impl Recount {
             }
             None => {}
         }
-        self.due
-            .map(|due| due.saturating_duration_since(Instant::now()))
+        self.due.map(|due| due.saturating_duration_since(Instant::now()))
     }
 }

@@ -59,16 +59,10 @@ fn is_privileged(peer: &Peer) -> bool {
 
 fn serve(mount: &Mount, stream: &UnixStream, peer: Peer) {
     let privileged: bool = is_privileged(&peer);
-    let who: Who = if privileged {
-        Who::Owner
-    } else {
-        Who::new(peer.uid, peer.gid, || peer.groups)
-    };
-    let session: Session<'_> = Session {
-        fs: &mount.fs,
-        who,
-        out: Mutex::new(BufWriter::new(stream)),
-    };
+    let who: Who =
+        if privileged { Who::Owner } else { Who::new(peer.uid, peer.gid, || peer.groups) };
+    let session: Session<'_> =
+        Session { fs: &mount.fs, who, out: Mutex::new(BufWriter::new(stream)) };
     let _ = stream.set_read_timeout(Some(REQUEST_PATIENCE));
     let outcome: Result<()> = match socket::receive(&mut BufReader::new(stream)) {
         Ok(Some(request)) => session.answer(mount, request, privileged),
@@ -77,12 +71,10 @@ fn serve(mount: &Mount, stream: &UnixStream, peer: Peer) {
             "the mount cannot read this request, and may be of another version: {error}"
         )),
     };
-    session.say_now(&outcome.map_or_else(
-        |error| Reply::Failed {
-            reason: format!("{error:#}"),
-        },
-        |()| Reply::Done,
-    ));
+    session.say_now(
+        &outcome
+            .map_or_else(|error| Reply::Failed { reason: format!("{error:#}") }, |()| Reply::Done),
+    );
 }
 
 impl Session<'_> {
@@ -96,10 +88,7 @@ impl Session<'_> {
     }
 
     pub fn fail(&self, path: PathBuf, reason: impl ToString) -> bool {
-        self.say(&Reply::PathFailed {
-            path: TextPath(path),
-            reason: reason.to_string(),
-        })
+        self.say(&Reply::PathFailed { path: TextPath(path), reason: reason.to_string() })
     }
 
     /// Visits everything under the paths, and reports what cannot be reached.
@@ -117,10 +106,9 @@ impl Session<'_> {
     }
 
     fn answer(&self, mount: &Mount, request: Request, privileged: bool) -> Result<()> {
-        let for_any_user: bool = matches!(
-            request,
-            Request::Files { .. } | Request::Warm { pin: false, .. }
-        ) && self.fs.options().allow_other;
+        let for_any_user: bool =
+            matches!(request, Request::Files { .. } | Request::Warm { pin: false, .. })
+                && self.fs.options().allow_other;
         ensure!(
             privileged || for_any_user || matches!(request, Request::Mount),
             "only root and the user who mounted it may do that"
@@ -135,10 +123,7 @@ impl Session<'_> {
             Request::Evict { paths } => self.tally(&paths, |found| self.fs.evict(found.node.id)),
             Request::Verify => self.tally(&[TextPath::default()], |found| {
                 let (bytes, sound) = self.fs.verify(found.node.id)?;
-                let _ = sound
-                    || self.say(&Reply::Damaged {
-                        path: TextPath(found.path),
-                    });
+                let _ = sound || self.say(&Reply::Damaged { path: TextPath(found.path) });
                 Some(bytes)
             }),
             Request::Refresh { paths } => self.refresh(&paths),
@@ -148,11 +133,7 @@ impl Session<'_> {
     }
 
     fn file_status(&self, found: Found) -> Reply {
-        let Cached {
-            shelf,
-            bytes,
-            pinned,
-        } = self.fs.cached(found.node.id);
+        let Cached { shelf, bytes, pinned } = self.fs.cached(found.node.id);
         let state: FileState = match shelf {
             None => FileState::Absent,
             Some(Shelf::Partial) => FileState::Partial,
@@ -172,9 +153,7 @@ impl Session<'_> {
     fn tally(&self, paths: &[TextPath], act: impl Fn(Found) -> Option<u64>) {
         let (mut files, mut bytes) = (0, 0);
         self.walk(paths, Walk::Known, |found| {
-            act(found)
-                .into_iter()
-                .for_each(|more| (files, bytes) = (files + 1, bytes + more));
+            act(found).into_iter().for_each(|more| (files, bytes) = (files + 1, bytes + more));
             true
         });
         self.fs.meta.commit();
@@ -182,9 +161,7 @@ impl Session<'_> {
     }
 
     fn refresh(&self, paths: &[TextPath]) {
-        paths
-            .iter()
-            .for_each(|path| self.fs.refresh_name(Path::new(&path.0)));
+        paths.iter().for_each(|path| self.fs.refresh_name(Path::new(&path.0)));
         self.walk(paths, Walk::Known, |found| {
             self.fs.refresh(found.node.id);
             true

@@ -42,21 +42,18 @@ impl Mount {
     pub fn stats(&self) -> Stats {
         let (fs, tallies, meter) = (&self.fs, &self.fs.tallies, &self.fs.origin.meter);
         let (violations, freed) = fs.store.quota.history();
-        let tables = fs
-            .tables()
-            .into_iter()
-            .map(|(name, counters, lifetime)| TableStats {
-                name: name.to_owned(),
-                capacity: counters.capacity,
-                entries: counters.entries,
-                buckets: counters.buckets,
-                lifetime_seconds: lifetime.map(|lifetime| lifetime.as_secs_f64()),
-                expired: counters.expired,
-                scavenged: counters.scavenged,
-                evicted: counters.evicted,
-                finds: counters.finds,
-                hits: counters.hits,
-            });
+        let tables = fs.tables().into_iter().map(|(name, counters, lifetime)| TableStats {
+            name: name.to_owned(),
+            capacity: counters.capacity,
+            entries: counters.entries,
+            buckets: counters.buckets,
+            lifetime_seconds: lifetime.map(|lifetime| lifetime.as_secs_f64()),
+            expired: counters.expired,
+            scavenged: counters.scavenged,
+            evicted: counters.evicted,
+            finds: counters.finds,
+            hits: counters.hits,
+        });
         Stats {
             uptime_seconds: self.started.elapsed().as_secs_f64(),
             tables: tables.collect(),

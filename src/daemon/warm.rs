@@ -37,17 +37,11 @@ pub(super) fn run(session: &Session<'_>, paths: &[TextPath], pin: bool) -> Resul
     let quota = &session.fs.store.quota;
     let (mut bytes, mut missing_bytes, mut room_bytes) = (0, 0, quota.capacity().bytes());
     for file in &files {
-        let (cached, whole) = (
-            session.fs.cached(file.node.id),
-            Pages::for_bytes(file.attr.size).bytes(),
-        );
+        let (cached, whole) =
+            (session.fs.cached(file.node.id), Pages::for_bytes(file.attr.size).bytes());
         bytes += whole;
         missing_bytes += file.attr.size.saturating_sub(cached.bytes);
-        room_bytes += if cached.shelf == Some(Shelf::Pinned) {
-            whole
-        } else {
-            0
-        };
+        room_bytes += if cached.shelf == Some(Shelf::Pinned) { whole } else { 0 };
     }
     let heard: bool = session.say_now(&Reply::Planned {
         files: files.len() as u64,
@@ -55,10 +49,7 @@ pub(super) fn run(session: &Session<'_>, paths: &[TextPath], pin: bool) -> Resul
         missing_bytes,
         room_bytes,
     });
-    ensure!(
-        heard && bytes <= room_bytes,
-        "the files cannot fit in the cache"
-    );
+    ensure!(heard && bytes <= room_bytes, "the files cannot fit in the cache");
     let job: Job<'_, '_> = Job {
         session,
         pin,
@@ -68,12 +59,10 @@ pub(super) fn run(session: &Session<'_>, paths: &[TextPath], pin: bool) -> Resul
         out_of_room: false.into(),
     };
     // What is cached comes first, so that it is touched or pinned before a cleaner makes room for the rest.
-    let (whole, wanted): (Vec<&Found>, Vec<&Found>) = files
-        .iter()
-        .partition(|file| session.fs.cached(file.node.id).bytes == file.attr.size);
-    let (large, small): (Vec<&Found>, Vec<&Found>) = wanted
-        .into_iter()
-        .partition(|file| file.attr.size > CHUNK * WIDTH as u64);
+    let (whole, wanted): (Vec<&Found>, Vec<&Found>) =
+        files.iter().partition(|file| session.fs.cached(file.node.id).bytes == file.attr.size);
+    let (large, small): (Vec<&Found>, Vec<&Found>) =
+        wanted.into_iter().partition(|file| file.attr.size > CHUNK * WIDTH as u64);
     thread::scope(|scope| {
         let (working, finished) = std::sync::mpsc::channel::<()>();
         let job: &Job<'_, '_> = &job;
@@ -85,9 +74,7 @@ pub(super) fn run(session: &Session<'_>, paths: &[TextPath], pin: bool) -> Resul
                 .iter()
                 .take_while(|_| !job.cancelled.load(Relaxed))
                 .for_each(|file| job.warm(file, WIDTH));
-            job.in_parallel(others.len(), WIDTH, |index| {
-                job.finish_other(&others[index])
-            });
+            job.in_parallel(others.len(), WIDTH, |index| job.finish_other(&others[index]));
             drop(working);
         });
         while finished.recv_timeout(PROGRESS_GAP) == Err(std::sync::mpsc::RecvTimeoutError::Timeout)
@@ -115,10 +102,7 @@ fn plan(session: &Session<'_>, paths: &[TextPath]) -> (Vec<Found>, Vec<Found>) {
             .chunks(paths.len().div_ceil(WIDTH).max(1))
             .map(|share| scope.spawn(move || walk(share)))
             .collect();
-        threads
-            .into_iter()
-            .flat_map(|thread| thread.join().unwrap_or_default())
-            .collect()
+        threads.into_iter().flat_map(|thread| thread.join().unwrap_or_default()).collect()
     });
     let mut seen: FxHashSet<NodeId> = FxHashSet::default();
     found
@@ -156,9 +140,8 @@ impl Job<'_, '_> {
         if found.attr.is_folder() && self.pin {
             fs.set_pinned(id, true);
         } else if found.attr.kind() == libc::S_IFLNK
-            && let Err(error) = fs.call(self.session.who.clone(), Nature::Command, move |fs, cx| {
-                fs.read_link(cx, id)
-            })
+            && let Err(error) = fs
+                .call(self.session.who.clone(), Nature::Command, move |fs, cx| fs.read_link(cx, id))
         {
             self.session.fail(found.path.clone(), error);
         }
@@ -170,11 +153,7 @@ impl Job<'_, '_> {
         fs.set_pinned(id, was_pinned || self.pin);
         // A file that changes under the first try gets a second.
         let outcome = self.fetch(id, width).or_else(|error| {
-            if matches!(error, WarmError::NotKept) {
-                self.fetch(id, width)
-            } else {
-                Err(error)
-            }
+            if matches!(error, WarmError::NotKept) { self.fetch(id, width) } else { Err(error) }
         });
         match outcome {
             Ok(()) => drop(self.files_done.fetch_add(1, Relaxed)),
@@ -188,9 +167,8 @@ impl Job<'_, '_> {
 
     fn fetch(&self, id: NodeId, width: usize) -> std::result::Result<(), WarmError> {
         let (fs, who) = (self.session.fs, &self.session.who);
-        let (file, size) = fs.call(who.clone(), Nature::Command, move |fs, cx| {
-            fs.start_warming(cx, id)
-        })?;
+        let (file, size) =
+            fs.call(who.clone(), Nature::Command, move |fs, cx| fs.start_warming(cx, id))?;
         let failure: std::sync::OnceLock<WarmError> = std::sync::OnceLock::new();
         self.in_parallel(size.div_ceil(CHUNK) as usize, width, |index| {
             let start: u64 = index as u64 * CHUNK;
@@ -229,8 +207,7 @@ impl Job<'_, '_> {
                 Err(WarmError::NoRoom(NoRoom::MaxSize | NoRoom::MinFree | NoRoom::Counting))
                     if !self.out_of_room.load(Relaxed) && !self.cancelled.load(Relaxed) =>
                 {
-                    self.out_of_room
-                        .fetch_or(began.elapsed() > ROOM_PATIENCE, Relaxed);
+                    self.out_of_room.fetch_or(began.elapsed() > ROOM_PATIENCE, Relaxed);
                     thread::sleep(ROOM_POLL);
                 }
                 Err(error) => return Err(error),

@@ -78,11 +78,7 @@ impl FillQueue {
     /// Whether barely read files are to be completed at a trickle.
     pub fn is_sniffing(&self) -> bool {
         self.with(Reason::Sniffed).count() > SNIFFING.0
-            && self
-                .with(Reason::Sniffed)
-                .map(|job| job.missing)
-                .sum::<Pages>()
-                > SNIFFING.1
+            && self.with(Reason::Sniffed).map(|job| job.missing).sum::<Pages>() > SNIFFING.1
     }
 
     /// Pins, then the latest file turned away, then the file with the fewest pages missing.
@@ -94,30 +90,20 @@ impl FillQueue {
             .or_else(|| self.with(Reason::TurnedAway).next_back())
             .filter(|_| !self.awaiting_room);
         let sniffing: bool = self.is_sniffing();
-        let partial = self
-            .jobs
-            .iter()
-            .filter(|job| job.reason != Reason::TurnedAway);
+        let partial = self.jobs.iter().filter(|job| job.reason != Reason::TurnedAway);
         urgent.or_else(|| {
             partial.min_by_key(|job| (sniffing && job.reason == Reason::Sniffed, job.missing))
         })
     }
 
     pub fn progressed(&mut self, id: NodeId, missing: Pages) {
-        self.jobs
-            .iter_mut()
-            .filter(|job| job.node.id == id)
-            .for_each(|job| job.missing = missing);
+        self.jobs.iter_mut().filter(|job| job.node.id == id).for_each(|job| job.missing = missing);
     }
 
     /// Leaves a job that was added anew while this one ran.
     pub fn finish(&mut self, done: &FillJob) {
         self.jobs.retain(|job| !Arc::ptr_eq(&job.node, &done.node));
-        if self
-            .pins
-            .get(&done.node.id)
-            .is_some_and(|job| Arc::ptr_eq(&job.node, &done.node))
-        {
+        if self.pins.get(&done.node.id).is_some_and(|job| Arc::ptr_eq(&job.node, &done.node)) {
             self.pins.remove(&done.node.id);
         }
     }

@@ -45,11 +45,7 @@ impl ReadAhead {
             _ if self.from_start => FIRST_WINDOW,
             _ => 0,
         };
-        let step: u64 = if window >= 2 * CHUNK {
-            CHUNK
-        } else {
-            crate::store::BLOCK
-        };
+        let step: u64 = if window >= 2 * CHUNK { CHUNK } else { crate::store::BLOCK };
         let start: u64 = self.issued.max(self.next);
         self.issued = start.max((self.next + window) / step * step);
         start..self.issued
@@ -66,11 +62,7 @@ mod tests {
     fn random_reads_fetch_nothing_ahead() {
         let mut ahead = ReadAhead::default();
         for megabyte in [50, 7, 300, 12] {
-            assert!(
-                ahead
-                    .note(megabyte << 20..(megabyte << 20) + 4096, TRIP)
-                    .is_empty()
-            );
+            assert!(ahead.note(megabyte << 20..(megabyte << 20) + 4096, TRIP).is_empty());
         }
     }
 

@@ -15,18 +15,9 @@ use std::time::Duration;
 const SMALL_FILE: u64 = 1 << 20;
 /// This many files of one folder make a scan.
 const OPENS_TO_START: u32 = 3;
-const FILES: Credit = Credit {
-    per_use: 10,
-    most: 256,
-};
-const BYTES: Credit = Credit {
-    per_use: 1 << 20,
-    most: 32 << 20,
-};
-const LISTINGS: Credit = Credit {
-    per_use: 16,
-    most: 128,
-};
+const FILES: Credit = Credit { per_use: 10, most: 256 };
+const BYTES: Credit = Credit { per_use: 1 << 20, most: 32 << 20 };
+const LISTINGS: Credit = Credit { per_use: 16, most: 128 };
 /// A folder is listed unasked only if one of this many of its estimated entries has been wanted.
 const ENTRIES_PER_MISS: u64 = 500;
 const PAUSE_THAT_ENDS_A_SCAN: Duration = Duration::from_secs(3);
@@ -126,16 +117,8 @@ impl Scans {
         {
             visit.entered = true;
             let here: u64 = cookie(tree, id).filter(|_| visit.read).unwrap_or(0);
-            scan.cursors.push(Cursor {
-                folder: link.parent,
-                after: 0,
-                until: here,
-            });
-            scan.cursors.push(Cursor {
-                folder: link.parent,
-                after: here,
-                until: u64::MAX,
-            });
+            scan.cursors.push(Cursor { folder: link.parent, after: 0, until: here });
+            scan.cursors.push(Cursor { folder: link.parent, after: here, until: u64::MAX });
         }
     }
 
@@ -154,9 +137,7 @@ impl Scans {
         if !std::mem::replace(&mut scan.descending, true) {
             // The cursors so far have passed over the subfolders.
             scan.cursors.clear();
-            scan.visits
-                .values_mut()
-                .for_each(|visit| visit.entered = false);
+            scan.visits.values_mut().for_each(|visit| visit.entered = false);
         }
         if cold {
             LISTINGS.pay(&mut scan.listings_credit);
@@ -179,16 +160,10 @@ impl Scans {
     }
 
     pub fn next(&mut self, tree: &Tree, now: Tick) -> Option<(Who, Guess)> {
-        let live = self
-            .0
-            .iter_mut()
-            .filter(|(_, scan)| now.since(scan.last) < PAUSE_THAT_ENDS_A_SCAN);
+        let live =
+            self.0.iter_mut().filter(|(_, scan)| now.since(scan.last) < PAUSE_THAT_ENDS_A_SCAN);
         live.into_iter().find_map(|(who, scan)| {
-            Some((
-                who.clone(),
-                scan.next_file(tree, now)
-                    .or_else(|| scan.next_listing(tree, now))?,
-            ))
+            Some((who.clone(), scan.next_file(tree, now).or_else(|| scan.next_listing(tree, now))?))
         })
     }
 
@@ -200,14 +175,7 @@ impl Scans {
 
 fn cookie(tree: &Tree, id: NodeId) -> Option<u64> {
     let link = tree.node(id).ok()?.link()?;
-    Some(
-        tree.folder(link.parent)
-            .ok()?
-            .children
-            .get(&link.name)?
-            .cookie
-            .into(),
-    )
+    Some(tree.folder(link.parent).ok()?.children.get(&link.name)?.cookie.into())
 }
 
 fn is_listed(tree: &Tree, id: NodeId, now: Tick) -> bool {
@@ -271,10 +239,8 @@ impl Scan {
                 }
                 _ => {}
             }
-            let child: Option<&Child> = tree
-                .folder(id)
-                .ok()
-                .and_then(|folder| folder.children.after(cursor.after).next());
+            let child: Option<&Child> =
+                tree.folder(id).ok().and_then(|folder| folder.children.after(cursor.after).next());
             let Some(child) = child.filter(|child| u64::from(child.cookie) <= cursor.until) else {
                 self.leave(tree, id);
                 continue;
@@ -301,11 +267,7 @@ impl Scan {
 
     fn enter(&mut self, folder: NodeId, after: u64) {
         if !std::mem::replace(&mut self.visits.entry(folder).or_default().entered, true) {
-            self.cursors.push(Cursor {
-                folder,
-                after,
-                until: u64::MAX,
-            });
+            self.cursors.push(Cursor { folder, after, until: u64::MAX });
         }
     }
 
@@ -315,11 +277,9 @@ impl Scan {
         let came_from: Option<NodeId> = tree.parent(folder).filter(|parent| {
             self.descending && self.visits.get(parent).is_some_and(|visit| visit.read)
         });
-        if let Some(parent) = came_from.filter(|_| {
-            self.cursors
-                .last()
-                .is_none_or(|cursor| cursor.folder != folder)
-        }) {
+        if let Some(parent) =
+            came_from.filter(|_| self.cursors.last().is_none_or(|cursor| cursor.folder != folder))
+        {
             self.enter(parent, cookie(tree, folder).unwrap_or(0));
         }
     }

@@ -24,33 +24,21 @@ impl Verdicts {
 impl Fs {
     /// Whether the caller is known to be allowed `mask`. False means that the origin must be asked.
     pub(super) fn is_allowed(&self, cx: &Context, id: NodeId, mask: i32) -> Result<bool> {
-        let (attr, owner_reads) = self
-            .meta
-            .with(|tree| tree.node(id).map(|node| (node.attr, node.owner_reads)))?;
+        let (attr, owner_reads) =
+            self.meta.with(|tree| tree.node(id).map(|node| (node.attr, node.owner_reads)))?;
         let who: &Who = cx.who();
         // The owner's right to read is kept with the node, so that it outlasts the mount.
-        let implied: i32 = libc::R_OK
-            | if attr.mode & 0o111 == 0o111 {
-                libc::X_OK
-            } else {
-                0
-            };
+        let implied: i32 = libc::R_OK | if attr.mode & 0o111 == 0o111 { libc::X_OK } else { 0 };
         if mask == libc::F_OK || *who == Who::Owner && owner_reads && mask & !implied == 0 {
             return Ok(true);
         }
-        if self
-            .verdicts
-            .0
-            .lock()
-            .get(&(id, who.clone(), mask), Tick::now())
-            == Some(&attr.rights())
+        if self.verdicts.0.lock().get(&(id, who.clone(), mask), Tick::now()) == Some(&attr.rights())
         {
             return Ok(true);
         }
         // In an outage the owner, who could read the cache folder anyway, goes by the mode.
-        let by_mode: bool = [6, 3, 0]
-            .iter()
-            .any(|shift| (attr.mode >> shift) as i32 & mask == mask);
+        let by_mode: bool =
+            [6, 3, 0].iter().any(|shift| (attr.mode >> shift) as i32 & mask == mask);
         match who {
             _ if !cx.stale_ok => Ok(false),
             Who::Owner if by_mode || who.uid() == 0 && mask & libc::X_OK == 0 => Ok(true),
@@ -79,10 +67,7 @@ impl Fs {
     }
 
     fn grant(&self, who: &Who, id: NodeId, mask: i32, rights: Rights) {
-        self.verdicts
-            .0
-            .lock()
-            .insert((id, who.clone(), mask), rights, Tick::NEVER, Tick::now());
+        self.verdicts.0.lock().insert((id, who.clone(), mask), rights, Tick::NEVER, Tick::now());
     }
 
     pub fn access(&self, cx: &Context, id: NodeId, mask: i32) -> Result<()> {
@@ -90,9 +75,7 @@ impl Fs {
         if self.is_allowed(cx, id, mask)? {
             return Ok(());
         }
-        let rights: Rights = self
-            .meta
-            .with(|tree| tree.node(id).map(|node| node.attr.rights()))?;
+        let rights: Rights = self.meta.with(|tree| tree.node(id).map(|node| node.attr.rights()))?;
         self.with_subject(cx, id, |subject| {
             self.origin.on(cx, subject, |file| check_access(file, mask))
         })?;

@@ -65,39 +65,35 @@ impl Fs {
         mut visit: impl FnMut(std::result::Result<Found, (PathBuf, Error)>) -> bool,
     ) -> bool {
         let path: PathBuf = top.to_owned();
-        let mut waiting: Vec<Found> =
-            match self.call(who.clone(), Nature::Command, move |fs, cx| {
-                fs.resolve(cx, &path, walk)
-            }) {
-                Ok(found) => found.into_iter().collect(),
-                Err(error) => return visit(Err((top.to_owned(), error))),
-            };
+        let mut waiting: Vec<Found> = match self.call(
+            who.clone(),
+            Nature::Command,
+            move |fs, cx| fs.resolve(cx, &path, walk),
+        ) {
+            Ok(found) => found.into_iter().collect(),
+            Err(error) => return visit(Err((top.to_owned(), error))),
+        };
         while let Some(found) = waiting.pop() {
             let id: NodeId = found.node.id;
             let outcome: Result<Vec<(Name, Held, Attr)>> = match found.attr {
                 attr if attr.is_folder() => {
-                    self.call(who.clone(), Nature::Command, move |fs, cx| {
-                        fs.children(cx, id, walk)
-                    })
+                    self.call(who.clone(), Nature::Command, move |fs, cx| fs.children(cx, id, walk))
                 }
                 attr if attr.is_file() && *who != Who::Owner => self
-                    .call(who.clone(), Nature::Command, move |fs, cx| {
-                        fs.permit(cx, id, libc::R_OK)
-                    })
+                    .call(who.clone(), Nature::Command, move |fs, cx| fs.permit(cx, id, libc::R_OK))
                     .map(|()| Vec::new()),
                 _ => Ok(Vec::new()),
             };
-            let go_on: bool = match outcome {
-                Ok(children) => {
-                    waiting.extend(children.into_iter().rev().map(|(name, held, attr)| Found {
-                        path: found.path.join(&*name),
-                        node: Arc::new(held),
-                        attr,
-                    }));
-                    visit(Ok(found))
-                }
-                Err(error) => visit(Err((found.path, error))),
-            };
+            let go_on: bool =
+                match outcome {
+                    Ok(children) => {
+                        waiting.extend(children.into_iter().rev().map(|(name, held, attr)| {
+                            Found { path: found.path.join(&*name), node: Arc::new(held), attr }
+                        }));
+                        visit(Ok(found))
+                    }
+                    Err(error) => visit(Err((found.path, error))),
+                };
             if !go_on {
                 return false;
             }
@@ -108,10 +104,7 @@ impl Fs {
     /// `None` if only known names count and this is not one.
     fn resolve(&self, cx: &Context, path: &Path, walk: Walk) -> Result<Option<Found>> {
         cx.need(Reach::Disk)?;
-        if !path
-            .components()
-            .all(|part| matches!(part, Component::Normal(_)))
-        {
+        if !path.components().all(|part| matches!(part, Component::Normal(_))) {
             return Err(Errno::EINVAL.into());
         }
         let mut node: Held = self.meta.hold(ROOT)?;
@@ -130,14 +123,8 @@ impl Fs {
             }
             self.revalidate(cx, node.id)?;
         }
-        let attr: Attr = self
-            .meta
-            .with(|tree| tree.node(node.id).map(|node| node.attr))?;
-        Ok(Some(Found {
-            path: path.to_owned(),
-            node: Arc::new(node),
-            attr,
-        }))
+        let attr: Attr = self.meta.with(|tree| tree.node(node.id).map(|node| node.attr))?;
+        Ok(Some(Found { path: path.to_owned(), node: Arc::new(node), attr }))
     }
 
     /// Commands do not pass through the kernel, so its checks are made here.
@@ -195,19 +182,10 @@ impl Fs {
 
     pub fn cached(&self, id: NodeId) -> Cached {
         let (copy, size, pinned) = self.meta.with(|tree| {
-            tree.node(id).map_or((None, 0, false), |node| {
-                (node.copy, node.attr.size, node.pinned)
-            })
+            tree.node(id).map_or((None, 0, false), |node| (node.copy, node.attr.size, node.pinned))
         });
         let held: Option<(Shelf, u64)> = match copy {
-            _ if size == 0 => Some((
-                if pinned {
-                    Shelf::Pinned
-                } else {
-                    Shelf::Complete
-                },
-                0,
-            )),
+            _ if size == 0 => Some((if pinned { Shelf::Pinned } else { Shelf::Complete }, 0)),
             Some(copy) => self
                 .store
                 .holds(id, copy)
@@ -242,11 +220,7 @@ impl Fs {
     pub fn start_warming(&self, cx: &Context, id: NodeId) -> Result<(Warming, u64)> {
         cx.need(Reach::Disk)?;
         let file: FileRef = self.file(id)?;
-        if self
-            .cached(id)
-            .shelf
-            .is_some_and(|shelf| shelf != Shelf::Partial)
-        {
+        if self.cached(id).shelf.is_some_and(|shelf| shelf != Shelf::Partial) {
             self.revalidate(cx, id)?;
         } else {
             file.source(cx)?;
@@ -261,10 +235,7 @@ impl Fs {
         self.set_pinned(id, false);
         self.cancel_fill(id);
         let file: FileRef = self.file(id).ok()?;
-        let (mut state, facts) = file
-            .current()
-            .ok()
-            .filter(|(_, facts)| facts.copy.is_some())?;
+        let (mut state, facts) = file.current().ok().filter(|(_, facts)| facts.copy.is_some())?;
         // Its readers will need the origin, which no longer has a name for it.
         if !facts.named {
             return None;
@@ -291,16 +262,13 @@ impl Fs {
 
     /// Forgets that `path` or a folder above it did not exist, and gets past the origin's own client.
     pub fn refresh_name(&self, path: &Path) {
-        self.forced_until
-            .store((Tick::now() + Kind::Nfs.lag(false)).0, Relaxed);
+        self.forced_until.store((Tick::now() + Kind::Nfs.lag(false)).0, Relaxed);
         let cx: Context = Context::new(Who::Owner, Reach::Disk);
         let deepest = path
             .ancestors()
             .find_map(|below| Some((self.known_at(&cx, below.parent()?)?, below.file_name()?)));
         self.meta.with(|tree| {
-            deepest
-                .into_iter()
-                .for_each(|(parent, name)| tree.expire_name(parent, name));
+            deepest.into_iter().for_each(|(parent, name)| tree.expire_name(parent, name));
             tree.withdraw_denials();
         });
     }
@@ -314,12 +282,7 @@ impl Fs {
         let file: FileRef = self.file(id).ok()?;
         let (mut state, facts) = file.current().ok()?;
         let copy = file
-            .find_copy(
-                &Context::new(Who::Owner, Reach::Disk),
-                &mut state,
-                &facts,
-                Need::Blocks,
-            )
+            .find_copy(&Context::new(Who::Owner, Reach::Disk), &mut state, &facts, Need::Blocks)
             .ok()?;
         drop(state);
         let Some(copy) = copy else {
@@ -360,10 +323,7 @@ impl Warming {
         // Completing the copy is part of the job, rather than left for later.
         Ok(
             match self.0.fetch(
-                &Context {
-                    background: true,
-                    ..cx.clone()
-                },
+                &Context { background: true, ..cx.clone() },
                 blocks,
                 Urgency::Wanted,
                 Others::Await,
@@ -379,17 +339,11 @@ impl Warming {
     pub fn finish(&self, cx: &Context) -> Result<bool> {
         cx.need(Reach::Disk)?;
         let (mut state, facts) = self.0.current()?;
-        self.0
-            .find_copy(cx, &mut state, &facts, Need::File)?
-            .iter()
-            .for_each(|copy| copy.touch());
+        self.0.find_copy(cx, &mut state, &facts, Need::File)?.iter().for_each(|copy| copy.touch());
         drop(state);
         self.0.complete(cx, None)?;
         let (state, facts) = self.0.current()?;
         Ok(facts.attr.size == 0
-            || state
-                .copy
-                .as_ref()
-                .is_some_and(|copy| copy.missing() == Pages(0)))
+            || state.copy.as_ref().is_some_and(|copy| copy.missing() == Pages(0)))
     }
 }

@@ -65,18 +65,14 @@ impl Turn {
     }
 
     fn is_changing(&self) -> bool {
-        self.fs()
-            .meta
-            .with(|tree| tree.node(self.file.id).is_ok_and(|node| node.changing))
+        self.fs().meta.with(|tree| tree.node(self.file.id).is_ok_and(|node| node.changing))
     }
 
     fn look(&self, cx: &Context, open: Option<&OriginFile>) -> Result<Seen> {
         match open {
             Some(file) => file.stat(cx, Freshness::Forced),
             None => self.fs().with_subject(cx, self.file.id, |subject| {
-                self.fs()
-                    .origin
-                    .stat_subject(cx, subject, Freshness::Forced)
+                self.fs().origin.stat_subject(cx, subject, Freshness::Forced)
             }),
         }
     }
@@ -94,10 +90,7 @@ impl Turn {
     pub fn begin(&self, cx: &Context, open: Option<&OriginFile>) -> Result<()> {
         if !self.is_changing() && (open.is_some() || self.has_bytes()) {
             match self.look(cx, open) {
-                Ok(seen) => self
-                    .fs()
-                    .meta
-                    .with(|tree| tree.observe(self.file.id, &seen)),
+                Ok(seen) => self.fs().meta.with(|tree| tree.observe(self.file.id, &seen)),
                 // The descriptor may be good for writing although the file has no name to be asked by.
                 Err(Error::Os(errno)) if open.is_some() && errno != nix::errno::Errno::EINTR => {}
                 Err(error) => return Err(error),
@@ -109,18 +102,14 @@ impl Turn {
     /// For a change whose result does not depend on the version before it.
     pub fn begin_blind(&self) -> Result<()> {
         self.fs().own_change(self.file.id);
-        self.fs()
-            .meta
-            .with(|tree| tree.node_mut(self.file.id).map(|node| node.changing = true))
+        self.fs().meta.with(|tree| tree.node_mut(self.file.id).map(|node| node.changing = true))
     }
 
     /// The change did not happen.
     pub fn cancel(&self) {
         if self.file.state.lock().unsettled.is_none() {
             self.fs().meta.with(|tree| {
-                tree.node_mut(self.file.id)
-                    .into_iter()
-                    .for_each(|node| node.changing = false)
+                tree.node_mut(self.file.id).into_iter().for_each(|node| node.changing = false)
             });
         }
     }
@@ -129,9 +118,7 @@ impl Turn {
     fn abandon(&self) {
         self.file.state.lock().unsettled = None;
         self.fs().meta.with(|tree| {
-            tree.node_mut(self.file.id)
-                .into_iter()
-                .for_each(|node| node.changing = false);
+            tree.node_mut(self.file.id).into_iter().for_each(|node| node.changing = false);
             tree.expire(self.file.id);
         });
     }
@@ -153,11 +140,7 @@ impl Turn {
 
     /// [`Turn::finish`] for writes that have been sent, if there are any.
     pub fn settle(&self, cx: &Context) -> Result<()> {
-        if self.file.state.lock().unsettled.is_some() {
-            self.finish(cx, None)
-        } else {
-            Ok(())
-        }
+        if self.file.state.lock().unsettled.is_some() { self.finish(cx, None) } else { Ok(()) }
     }
 
     pub fn conclude(&self, seen: &Seen, effect: Effect) {
@@ -197,30 +180,23 @@ impl Turn {
     pub fn edit(&self, cx: &Context) -> Result<Edit<'_>> {
         let file: &FileRef = &self.file;
         let (mut state, facts) = file.current()?;
-        if let Some(copy) = file
-            .find_copy(cx, &mut state, &facts, Need::Blocks)?
-            .filter(|_| state.saved.is_some())
+        if let Some(copy) =
+            file.find_copy(cx, &mut state, &facts, Need::Blocks)?.filter(|_| state.saved.is_some())
         {
             let was_flushed: bool = copy.place().shelf != Shelf::Partial
                 && self.fs().meta.with(|tree| {
-                    tree.node(file.id)
-                        .is_ok_and(|node| node.durability == Durability::Flushed)
+                    tree.node(file.id).is_ok_and(|node| node.durability == Durability::Flushed)
                 });
-            match copy.shift(CopyRef::fresh()).and_then(|()| {
-                if was_flushed {
-                    copy.sync_name()
-                } else {
-                    Ok(())
-                }
-            }) {
+            match copy
+                .shift(CopyRef::fresh())
+                .and_then(|()| if was_flushed { copy.sync_name() } else { Ok(()) })
+            {
                 Ok(()) => drop(file.register(&mut state, &copy, false)),
                 Err(_) => file.lose_copy(&mut state, None),
             }
         }
-        let copy: Option<Arc<Copy>> = state
-            .copy
-            .clone()
-            .or_else(|| file.start_copy(&mut state, facts.attr.size));
+        let copy: Option<Arc<Copy>> =
+            state.copy.clone().or_else(|| file.start_copy(&mut state, facts.attr.size));
         (state.saved, state.unsaved) = (None, copy.is_some());
         self.moves_mtime.set(true);
         file.edits.fetch_add(1, SeqCst);
@@ -229,11 +205,7 @@ impl Turn {
             .iter()
             .filter(|backing| backing.content == state.content)
             .map(|backing| backing.file.clone());
-        Ok(Edit {
-            file,
-            copy,
-            backings: backings.collect(),
-        })
+        Ok(Edit { file, copy, backings: backings.collect() })
     }
 }
 
@@ -254,11 +226,7 @@ impl Edit<'_> {
         });
         if let Some(copy) = &self.copy {
             let too_large: bool = fs.options().max_file_size.is_some_and(|most| size > most);
-            if let Err(fault) = if too_large {
-                Err(Fault::NotReady)
-            } else {
-                to_copy(copy)
-            } {
+            if let Err(fault) = if too_large { Err(Fault::NotReady) } else { to_copy(copy) } {
                 self.file.copy_failed(copy, &fault);
                 self.file.state.lock().uncached = true;
             }
@@ -279,11 +247,7 @@ impl Edit<'_> {
     }
 
     pub fn resize(&self, size: u64) {
-        self.apply(
-            |_| size,
-            |copy| copy.resize(size),
-            |backing| backing.set_len(size),
-        );
+        self.apply(|_| size, |copy| copy.resize(size), |backing| backing.set_len(size));
     }
 
     pub fn has_backings(&self) -> bool {
@@ -313,10 +277,7 @@ impl Fs {
         }
         state.turn_taken = true;
         drop(state);
-        let turn: Turn = Turn {
-            file,
-            moves_mtime: Cell::new(false),
-        };
+        let turn: Turn = Turn { file, moves_mtime: Cell::new(false) };
         turn.send_queued();
         Ok(turn)
     }
@@ -347,10 +308,7 @@ impl Fs {
                 self.unless_moved(id, body(Subject::Named(lease.path(0), &attr)))
             }
             Err(STALE) => body(Subject::Open(
-                &*self
-                    .existing_file(id)
-                    .and_then(|file| file.on_origin())
-                    .ok_or(STALE)?,
+                &*self.existing_file(id).and_then(|file| file.on_origin()).ok_or(STALE)?,
             )),
             Err(error) => Err(error),
         }
@@ -365,9 +323,8 @@ impl Fs {
     ) -> Result<Attributes> {
         self.origin.admit(cx)?;
         let turn: Turn = self.take_turn(cx, inode.id)?;
-        let open: Option<&OriginFile> = handle
-            .and_then(|handle| handle.writer.as_ref())
-            .map(|writer| &*writer.file);
+        let open: Option<&OriginFile> =
+            handle.and_then(|handle| handle.writer.as_ref()).map(|writer| &*writer.file);
         if change.size.is_some_and(|size| size > 0) && open.is_none() && !turn.is_changing() {
             // The new copy would take the bytes beyond the size that we know for zeros.
             self.check_node(cx, inode.id, Freshness::Forced)?;
@@ -383,14 +340,12 @@ impl Fs {
             edit.resize(size);
         }
         drop(edit);
-        turn.moves_mtime
-            .set(turn.moves_mtime.get() || change.mtime.is_some());
+        turn.moves_mtime.set(turn.moves_mtime.get() || change.mtime.is_some());
         let finished: Result<()> = turn.finish(cx, open);
         drop(turn);
         result.and(finished)?;
-        let (mut answer, _) = self
-            .meta
-            .with(|tree| attributes(tree, inode.id, false, Tick::now()))?;
+        let (mut answer, _) =
+            self.meta.with(|tree| attributes(tree, inode.id, false, Tick::now()))?;
         if answer.inode != inode {
             self.kernel.stale_inode(answer.inode, change.size.is_some());
             answer.ttl = std::time::Duration::ZERO;

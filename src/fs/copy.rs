@@ -27,11 +27,7 @@ pub(super) enum Need {
 }
 
 pub(super) fn readiness(cx: &Context) -> Ready {
-    if cx.reach == Reach::Memory {
-        Ready::Now
-    } else {
-        Ready::Whenever
-    }
+    if cx.reach == Reach::Memory { Ready::Now } else { Ready::Whenever }
 }
 
 impl FileRef {
@@ -57,9 +53,7 @@ impl FileRef {
             }
         }
         match &state.copy {
-            Some(copy) => blocks
-                .into_iter()
-                .for_each(|blocks| copy.set_blocks(blocks)),
+            Some(copy) => blocks.into_iter().for_each(|blocks| copy.set_blocks(blocks)),
             None => match Copy::open(
                 &self.fs.store,
                 self.id,
@@ -107,16 +101,11 @@ impl FileRef {
     /// Tells the node where its copy is now. If the version has moved on meanwhile, removes the copy.
     pub fn register(&self, state: &mut State, copy: &Copy, with_blocks: bool) -> bool {
         let place: CopyRef = copy.place();
-        let blocks: Option<Blocks> = if with_blocks {
-            copy.with_blocks(Blocks::clone)
-        } else {
-            None
-        };
+        let blocks: Option<Blocks> =
+            if with_blocks { copy.with_blocks(Blocks::clone) } else { None };
         let current: bool = self.fs.meta.with(|tree| {
-            let Some(node) = tree
-                .node_mut(self.id)
-                .ok()
-                .filter(|node| node.content == state.content)
+            let Some(node) =
+                tree.node_mut(self.id).ok().filter(|node| node.content == state.content)
             else {
                 return false;
             };
@@ -128,9 +117,7 @@ impl FileRef {
                 node.durability = Durability::Fresh;
             }
             tree.save(self.id);
-            blocks
-                .iter()
-                .for_each(|blocks| tree.save_copy(self.id, place.tag, blocks));
+            blocks.iter().for_each(|blocks| tree.save_copy(self.id, place.tag, blocks));
             true
         });
         if !current {
@@ -160,18 +147,13 @@ impl FileRef {
         open.iter()
             .chain(known.iter().filter(|known| Some(**known) != open))
             .for_each(|place| self.fs.store.remove(self.id, *place));
-        fault
-            .into_iter()
-            .for_each(|fault| self.fs.report(self.id, fault));
+        fault.into_iter().for_each(|fault| self.fs.report(self.id, fault));
     }
 
     /// [`FileRef::lose_copy`], unless someone else has dealt with this copy already.
     pub fn copy_failed(&self, copy: &Arc<Copy>, fault: &Fault) {
         if let Ok((mut state, _)) = self.current()
-            && state
-                .copy
-                .as_ref()
-                .is_some_and(|current| Arc::ptr_eq(current, copy))
+            && state.copy.as_ref().is_some_and(|current| Arc::ptr_eq(current, copy))
         {
             self.lose_copy(&mut state, Some(fault));
         }
@@ -185,28 +167,16 @@ impl FileRef {
         };
         let quiet: bool =
             !facts.changing && edits.is_multiple_of(2) && self.edits.load(SeqCst) == edits;
-        let Some(copy) = state
-            .copy
-            .clone()
-            .filter(|copy| quiet && copy.missing() == Pages(0))
+        let Some(copy) = state.copy.clone().filter(|copy| quiet && copy.missing() == Pages(0))
         else {
             return;
         };
         if copy.size() == 0 {
             return self.lose_copy(&mut state, None);
         }
-        let pinned: bool = self
-            .fs
-            .meta
-            .with(|tree| tree.node(self.id).is_ok_and(|node| node.pinned));
-        let (from, shelf) = (
-            copy.place(),
-            if pinned {
-                Shelf::Pinned
-            } else {
-                Shelf::Complete
-            },
-        );
+        let pinned: bool =
+            self.fs.meta.with(|tree| tree.node(self.id).is_ok_and(|node| node.pinned));
+        let (from, shelf) = (copy.place(), if pinned { Shelf::Pinned } else { Shelf::Complete });
         if from.shelf == shelf {
             return;
         }
@@ -231,10 +201,8 @@ impl FileRef {
     /// Saves which blocks a partial copy has, so that its fetch can be resumed.
     pub fn put_copy_away(&self, state: &mut State) {
         let Ok(facts) = self.align(state) else { return };
-        let Some(copy) = state
-            .copy
-            .clone()
-            .filter(|copy| state.unsaved && copy.place().shelf == Shelf::Partial)
+        let Some(copy) =
+            state.copy.clone().filter(|copy| state.unsaved && copy.place().shelf == Shelf::Partial)
         else {
             return;
         };
@@ -259,11 +227,8 @@ impl Fs {
     }
 
     fn report(&self, id: NodeId, fault: &Fault) {
-        let path = || {
-            self.meta
-                .with(|tree| tree.path(id))
-                .map_or("a removed file".to_owned(), escape)
-        };
+        let path =
+            || self.meta.with(|tree| tree.path(id)).map_or("a removed file".to_owned(), escape);
         match fault {
             Fault::NoRoom(_) | Fault::NotReady => {}
             Fault::Disk(error) => self.store.quota.trouble(error),
@@ -279,10 +244,7 @@ impl Fs {
             }
             Fault::Damaged(_) => {
                 self.tallies.damaged_copies.fetch_add(1, Relaxed);
-                log::warn!(
-                    "the copy of {} is damaged: {fault}; reading from the origin",
-                    path()
-                );
+                log::warn!("the copy of {} is damaged: {fault}; reading from the origin", path());
                 self.store.doubt_count();
             }
         }

@@ -40,10 +40,7 @@ pub(crate) enum Nature {
 
 impl Nature {
     fn allows_stale(self) -> bool {
-        matches!(
-            self,
-            Nature::Query | Nature::Command | Nature::Lock { shared: true, .. }
-        )
+        matches!(self, Nature::Query | Nature::Command | Nature::Lock { shared: true, .. })
     }
 }
 
@@ -86,9 +83,7 @@ impl<T, Op: Fn(&Fs, &Context) -> Result<T>, Done: FnOnce(Result<T>)> Call<Op, Do
     fn answer(&self, result: Result<T>) {
         let done: Option<Done> = self.done.lock().take();
         self.watch.answered.store(true, Relaxed);
-        done.into_iter()
-            .zip([result])
-            .for_each(|(done, result)| done(result));
+        done.into_iter().zip([result]).for_each(|(done, result)| done(result));
     }
 
     fn context(&self, fs: &Fs, reach: Reach) -> Context {
@@ -130,14 +125,7 @@ where
     fn answer_from_cache(&self, fs: &Fs) {
         let command: bool = self.watch.nature == Nature::Command;
         let cx: Context = self.context(fs, Reach::Disk);
-        match attempt(
-            fs,
-            &self.op,
-            &Context {
-                stale_ok: cx.stale_ok || command,
-                ..cx
-            },
-        ) {
+        match attempt(fs, &self.op, &Context { stale_ok: cx.stale_ok || command, ..cx }) {
             Err(Error::WouldBlock) if !command => {}
             result => self.answer(result),
         }
@@ -167,11 +155,7 @@ impl Fs {
             answered: Arc::default(),
             tried_cache: AtomicBool::new(false),
         };
-        let call: Arc<Call<Op, Done>> = Arc::new(Call {
-            op,
-            done: Mutex::new(Some(done)),
-            watch,
-        });
+        let call: Arc<Call<Op, Done>> = Arc::new(Call { op, done: Mutex::new(Some(done)), watch });
         let mut calls = self.pending.0.lock();
         calls.last_number += 1;
         let number: u64 = calls.last_number;
@@ -201,9 +185,7 @@ impl Fs {
         op: impl Fn(&Fs, &Context) -> Result<T> + Send + Sync + 'static,
     ) -> Result<T> {
         let (answer, answered) = mpsc::channel();
-        self.run(caller.into(), nature, op, move |result| {
-            drop(answer.send(result))
-        });
+        self.run(caller.into(), nature, op, move |result| drop(answer.send(result)));
         answered.recv().unwrap_or(Err(Errno::EIO.into()))
     }
 
@@ -232,20 +214,15 @@ impl Fs {
 
     fn look_after(&self, call: &Arc<dyn Stuck>, online: bool) {
         let watch: &Watch = call.watch();
-        let (waited, for_lock) = (
-            watch.began.elapsed(),
-            matches!(watch.nature, Nature::Lock { wait: true, .. }),
-        );
+        let (waited, for_lock) =
+            (watch.began.elapsed(), matches!(watch.nature, Nature::Lock { wait: true, .. }));
         if waited < PATROL_INTERVAL {
             return;
         }
         if is_interrupted(watch, waited, online) {
             return call.fail(Errno::EINTR.into());
         }
-        if self
-            .options()
-            .origin_timeout
-            .is_some_and(|limit| waited >= limit)
+        if self.options().origin_timeout.is_some_and(|limit| waited >= limit)
             && !(for_lock && online)
         {
             return call.fail(Errno::ETIMEDOUT.into());

@@ -43,10 +43,7 @@ impl Fs {
     pub(super) fn own_change(&self, id: NodeId) {
         if self.options().changes_command.is_some() {
             let now: Tick = Tick::now();
-            self.own_changes
-                .0
-                .lock()
-                .insert(id, (), now + ECHO_TIME, now);
+            self.own_changes.0.lock().insert(id, (), now + ECHO_TIME, now);
         }
     }
 
@@ -54,10 +51,7 @@ impl Fs {
     pub fn feed_started(&self) {
         let folders: Vec<NodeId> = self.meta.with(|tree| {
             tree.feed_started();
-            tree.select(|node| {
-                node.folder()
-                    .is_some_and(|folder| !folder.children.is_empty())
-            })
+            tree.select(|node| node.folder().is_some_and(|folder| !folder.children.is_empty()))
         });
         let lag: Duration = self.origin.kind().lag(false);
         folders.into_iter().for_each(|id| self.recheck(id, lag));
@@ -134,26 +128,17 @@ impl Fs {
         let Some((inode, Announced::Is { mtime, .. })) = top else {
             return Ok(true);
         };
-        let (kind, own) = (
-            self.origin.kind(),
-            self.origin
-                .stat(&cx, Path::new(""), Freshness::Forced)?
-                .attr,
-        );
+        let (kind, own) =
+            (self.origin.kind(), self.origin.stat(&cx, Path::new(""), Freshness::Forced)?.attr);
         if kind.has_real_inodes() && self.origin.root_inode(&cx)? == inode {
             return Ok(true);
         }
         // The folder may have changed between the two looks, or within the lag of the origin's client.
-        let in_flux: bool = Stamp::now().since(Stamp {
-            seconds: mtime.0.max(own.mtime.seconds),
-            nanos: 0,
-        }) < kind.lag(true) + Duration::from_secs(2);
+        let in_flux: bool = Stamp::now()
+            .since(Stamp { seconds: mtime.0.max(own.mtime.seconds), nanos: 0 })
+            < kind.lag(true) + Duration::from_secs(2);
         let empty_there_only: bool = names.is_empty()
-            && !self
-                .origin
-                .list(&cx, Path::new(""), Freshness::Any)?
-                .entries
-                .is_empty();
+            && !self.origin.list(&cx, Path::new(""), Freshness::Any)?.entries.is_empty();
         Ok(kind != Kind::Local && !empty_there_only && (in_flux || mtime.0 == own.mtime.seconds))
     }
 
@@ -161,10 +146,7 @@ impl Fs {
     pub fn check_everything(&self) {
         for id in self.meta.with(|tree| {
             tree.select(|node| {
-                node.id == ROOT
-                    || node
-                        .folder()
-                        .is_some_and(|folder| !folder.children.is_empty())
+                node.id == ROOT || node.folder().is_some_and(|folder| !folder.children.is_empty())
             })
         }) {
             self.check_folder(id);

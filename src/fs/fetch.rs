@@ -59,13 +59,7 @@ fn unclaimed(
     mut blocks: Range<u64>,
     era: Era,
 ) -> (Option<Range<u64>>, bool) {
-    let claims = || {
-        state
-            .claims
-            .iter()
-            .filter(|(begun, _)| *begun == era)
-            .map(|(_, claim)| claim)
-    };
+    let claims = || state.claims.iter().filter(|(begun, _)| *begun == era).map(|(_, claim)| claim);
     let mut claimed: bool = false;
     while let Some(gap) = copy.first_gap(blocks.clone(), CHUNK / BLOCK) {
         match claims().find(|claim| claim.contains(&gap.start)) {
@@ -140,9 +134,8 @@ impl FileRef {
     /// Opens the node's own file, by whichever name still leads to it, and takes in what that shows.
     pub fn open_on_origin(&self, cx: &Context, flags: OFlag) -> Result<(OriginFile, Seen)> {
         let (fs, id) = (&self.fs, self.id);
-        while let Some(link) = fs
-            .meta
-            .with(|tree| tree.node(id).map(|node| node.link().cloned()))?
+        while let Some(link) =
+            fs.meta.with(|tree| tree.node(id).map(|node| node.link().cloned()))?
         {
             let lease = fs.meta.lease(cx, &[Claim::Name(link.parent, &link.name)])?;
             if fs.meta.with(|tree| tree.child(link.parent, &link.name)) != Some(id) {
@@ -169,13 +162,10 @@ impl FileRef {
         }
         // A descriptor that is open already leads to the file even now. Its name's successor must
         // not be truncated that way: the kernel will look the name up again.
-        let removed_here: bool = fs
-            .meta
-            .with(|tree| tree.node(id).is_ok_and(|node| node.attr.nlink == 0));
-        let open: Arc<OriginFile> = self
-            .on_origin()
-            .filter(|_| removed_here || flags == OFlag::O_RDONLY)
-            .ok_or(STALE)?;
+        let removed_here: bool =
+            fs.meta.with(|tree| tree.node(id).is_ok_and(|node| node.attr.nlink == 0));
+        let open: Arc<OriginFile> =
+            self.on_origin().filter(|_| removed_here || flags == OFlag::O_RDONLY).ok_or(STALE)?;
         let file: OriginFile = open.reopen(cx, flags)?;
         let seen: Seen = file.stat(cx, Freshness::Any)?;
         Ok((file, seen))
@@ -217,20 +207,18 @@ impl FileRef {
             let (mut state, facts) = self.current()?;
             let found: Option<Arc<Copy>> = self.find_copy(cx, &mut state, &facts, Need::Blocks)?;
             let edits: u64 = self.edits.load(SeqCst);
-            let gap: Option<Range<u64>> = match found
-                .as_deref()
-                .map(|copy| unclaimed(&state, copy, blocks.clone(), era))
-            {
-                Some((None, true)) if others == Others::Await => {
-                    cx.wait(&self.wake, &mut state)?;
-                    continue;
-                }
-                Some((None, _)) => return Ok(Fetched::Stored),
-                Some((gap, _)) => gap,
-                None if facts.attr.size == 0 => return Ok(Fetched::Stored),
-                None if state.uncached => return Ok(Fetched::Skipped),
-                None => None,
-            };
+            let gap: Option<Range<u64>> =
+                match found.as_deref().map(|copy| unclaimed(&state, copy, blocks.clone(), era)) {
+                    Some((None, true)) if others == Others::Await => {
+                        cx.wait(&self.wake, &mut state)?;
+                        continue;
+                    }
+                    Some((None, _)) => return Ok(Fetched::Stored),
+                    Some((gap, _)) => gap,
+                    None if facts.attr.size == 0 => return Ok(Fetched::Stored),
+                    None if state.uncached => return Ok(Fetched::Skipped),
+                    None => None,
+                };
             cx.need(Reach::Origin)?;
             let Some(source) = state.source.clone() else {
                 drop(state);
@@ -249,9 +237,8 @@ impl FileRef {
             let claim: (Era, Range<u64>) = (era, gap.clone());
             state.claims.push(claim.clone());
             drop(state);
-            let claimed = Guard(self, |state: &mut State| {
-                state.claims.retain(|other| *other != claim)
-            });
+            let claimed =
+                Guard(self, |state: &mut State| state.claims.retain(|other| *other != claim));
             match self.fetch_gap(cx, &copy, &source, gap, urgency, edits)? {
                 Fetched::Stored => {
                     drop(claimed);
@@ -276,11 +263,7 @@ impl FileRef {
         let size: u64 = copy.size();
         let bytes: Range<u64> = Blocks::bytes(gap.clone(), size);
         let length: usize = (bytes.end - bytes.start) as usize;
-        let room = match self
-            .fs
-            .store
-            .reserve(Pages::for_bytes(length as u64), urgency)
-        {
+        let room = match self.fs.store.reserve(Pages::for_bytes(length as u64), urgency) {
             Ok(room) => room,
             Err(refusal) => return Ok(Fetched::NoRoom(refusal)),
         };
@@ -326,14 +309,8 @@ impl FileRef {
             Err(error) => return Err(error),
         };
         let (mut state, facts) = self.current()?;
-        state
-            .source
-            .take_if(|current| facts.named && Arc::ptr_eq(current, source));
-        if error == Error::Offline || !facts.named {
-            Err(error)
-        } else {
-            Ok(None)
-        }
+        state.source.take_if(|current| facts.named && Arc::ptr_eq(current, source));
+        if error == Error::Offline || !facts.named { Err(error) } else { Ok(None) }
     }
 
     /// Saves progress now and then, and has a whole copy checked and filed.
@@ -341,19 +318,13 @@ impl FileRef {
         let Ok((mut state, facts)) = self.current() else {
             return;
         };
-        if !state
-            .copy
-            .as_ref()
-            .is_some_and(|current| Arc::ptr_eq(current, copy))
-        {
+        if !state.copy.as_ref().is_some_and(|current| Arc::ptr_eq(current, copy)) {
             return;
         }
         state.unsaved = true;
         if copy.missing() > Pages(0) {
             let interval: Duration = SAVE_INTERVAL * (1 + (copy.size() >> 30) as u32);
-            let due: bool = state
-                .saved
-                .is_none_or(|at| Tick::now().since(at) > interval);
+            let due: bool = state.saved.is_none_or(|at| Tick::now().since(at) > interval);
             if due
                 && copy.size() > CHUNK
                 && !facts.changing
@@ -369,7 +340,7 @@ impl FileRef {
             let _ = self.complete(&patient, Some(source));
         } else {
             let file: FileRef = self.clone();
-            crate::work::spawn(move || drop(file.complete(&patient, Some(source))));
+            crate::work::spawn(move || _ = file.complete(&patient, Some(source)));
         }
     }
 
@@ -388,9 +359,7 @@ impl FileRef {
                 None => {
                     let lease = self.fs.meta.lease(cx, &[Claim::Node(self.id)])?;
                     let (file, seen) =
-                        self.fs
-                            .origin
-                            .open(cx, lease.path(0), OFlag::O_RDONLY, None)?;
+                        self.fs.origin.open(cx, lease.path(0), OFlag::O_RDONLY, None)?;
                     drop(file.labelled(self.id.0));
                     seen
                 }

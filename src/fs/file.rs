@@ -91,16 +91,8 @@ impl Deref for FileRef {
 
 impl Clone for FileRef {
     fn clone(&self) -> FileRef {
-        self.fs
-            .files
-            .0
-            .lock()
-            .entry(self.id)
-            .and_modify(|(_, users)| *users += 1);
-        FileRef {
-            fs: self.fs.clone(),
-            file: self.file.clone(),
-        }
+        self.fs.files.0.lock().entry(self.id).and_modify(|(_, users)| *users += 1);
+        FileRef { fs: self.fs.clone(), file: self.file.clone() }
     }
 }
 
@@ -120,9 +112,7 @@ impl Drop for FileRef {
         self.put_copy_away(&mut state);
         state.copy = None;
         self.fs.meta.with(|tree| {
-            tree.node_mut(self.id)
-                .into_iter()
-                .for_each(|node| node.used = Use::Closed);
+            tree.node_mut(self.id).into_iter().for_each(|node| node.used = Use::Closed);
             tree.release(self.id);
         });
     }
@@ -183,10 +173,7 @@ impl Fs {
                         node.content
                     })
                 })?;
-                let state: Mutex<State> = Mutex::new(State {
-                    content,
-                    ..State::default()
-                });
+                let state: Mutex<State> = Mutex::new(State { content, ..State::default() });
                 closed.insert((
                     Arc::new(OpenFile {
                         id,
@@ -199,20 +186,14 @@ impl Fs {
             }
         };
         *users += 1;
-        Ok(FileRef {
-            fs: self.arc(),
-            file: file.clone(),
-        })
+        Ok(FileRef { fs: self.arc(), file: file.clone() })
     }
 
     pub(super) fn existing_file(&self, id: NodeId) -> Option<FileRef> {
         let mut files = self.files.0.lock();
         let (file, users) = files.get_mut(&id)?;
         *users += 1;
-        Some(FileRef {
-            fs: self.arc(),
-            file: file.clone(),
-        })
+        Some(FileRef { fs: self.arc(), file: file.clone() })
     }
 
     pub fn open_file_count(&self) -> usize {
@@ -223,24 +204,17 @@ impl Fs {
     pub(super) fn close_files(&self) {
         let open = || -> Vec<FileRef> {
             let ids: Vec<NodeId> = self.files.0.lock().keys().copied().collect();
-            ids.into_iter()
-                .filter_map(|id| self.existing_file(id))
-                .collect()
+            ids.into_iter().filter_map(|id| self.existing_file(id)).collect()
         };
         let began: Instant = Instant::now();
         while self.origin.is_online() {
             let files: Vec<FileRef> = open();
-            let writing: bool = files
-                .iter()
-                .any(|file| file.state.lock().queue.is_sending());
+            let writing: bool = files.iter().any(|file| file.state.lock().queue.is_sending());
             let filing: bool = files.iter().any(|file| {
                 let state = file.state.lock();
                 !state.has_handles()
                     || state.unsaved
-                        && state
-                            .copy
-                            .as_ref()
-                            .is_some_and(|copy| copy.missing().0 == 0)
+                        && state.copy.as_ref().is_some_and(|copy| copy.missing().0 == 0)
             });
             drop(files);
             if !(writing || filing && began.elapsed() < CLOSE_PATIENCE) {

@@ -55,12 +55,7 @@ impl Fs {
             Pages(u64::MAX)
         };
         // A job that is pushed out lets go of its node, which may lead back here.
-        let job: FillJob = FillJob {
-            node: Arc::new(held),
-            who: who.clone(),
-            missing,
-            reason,
-        };
+        let job: FillJob = FillJob { node: Arc::new(held), who: who.clone(), missing, reason };
         self.filler.0.lock().0.add(job, limit);
         if reason == Reason::TurnedAway {
             self.store.quota.ring();
@@ -91,11 +86,7 @@ impl Fs {
     }
 
     fn fill(&self, era: Era) {
-        let mut run: Run = Run {
-            file: None,
-            chunk: CHUNK / 4,
-            trickle: Pacer::default(),
-        };
+        let mut run: Run = Run { file: None, chunk: CHUNK / 4, trickle: Pacer::default() };
         loop {
             let mut filler = self.filler.0.lock();
             let Some(job) = filler
@@ -106,11 +97,7 @@ impl Fs {
             else {
                 filler.1.give_back(era);
                 drop(filler);
-                return if self.closing.load(Relaxed) {
-                    ()
-                } else {
-                    self.wake_filler()
-                };
+                return if self.closing.load(Relaxed) { () } else { self.wake_filler() };
             };
             let trickles: bool = job.reason == Reason::Sniffed && filler.0.is_sniffing();
             drop(filler);
@@ -121,11 +108,7 @@ impl Fs {
             };
             if !busy_for.is_zero() || !self.origin.is_online() {
                 run.file = None;
-                std::thread::sleep(if busy_for.is_zero() {
-                    OUTAGE_POLL
-                } else {
-                    busy_for
-                });
+                std::thread::sleep(if busy_for.is_zero() { OUTAGE_POLL } else { busy_for });
                 continue;
             }
             let progress: Result<Progress> = self.fill_chunk(&job, &mut run, trickles);
@@ -155,9 +138,8 @@ impl Fs {
             None => self.file(id)?,
         };
         run.file = Some(file.clone());
-        let (racy, pinned) = self
-            .meta
-            .with(|tree| tree.node(id).map(|node| (node.racy, node.pinned)))?;
+        let (racy, pinned) =
+            self.meta.with(|tree| tree.node(id).map(|node| (node.racy, node.pinned)))?;
         if job.reason == Reason::Pinned && first && pinned && file.state.lock().writers.is_empty() {
             self.revalidate(cx, id)?;
         }
@@ -166,13 +148,9 @@ impl Fs {
         let being_written: bool = !state.writers.is_empty()
             && copy.as_ref().is_none_or(|copy| copy.missing() == Pages(0));
         drop(state);
-        let (size, urgent) = (
-            facts.attr.size,
-            matches!(job.reason, Reason::Pinned | Reason::TurnedAway),
-        );
-        let missing: Pages = copy
-            .as_ref()
-            .map_or(Pages::for_bytes(size), |copy| copy.missing());
+        let (size, urgent) =
+            (facts.attr.size, matches!(job.reason, Reason::Pinned | Reason::TurnedAway));
+        let missing: Pages = copy.as_ref().map_or(Pages::for_bytes(size), |copy| copy.missing());
         let pointless: bool = match job.reason {
             Reason::Pinned => !pinned,
             _ if !self.options().fill || facts.attr.has_holes() && size > LARGE_SPARSE => true,
@@ -188,10 +166,8 @@ impl Fs {
         }
         let rate: Option<u64> = self.options().fill_rate;
         let most: u64 = (run.chunk.min(rate.map_or(u64::MAX, |rate| rate / 8)) / BLOCK).max(1);
-        let gap = copy
-            .as_ref()
-            .and_then(|copy| copy.first_gap(0..u64::MAX, most))
-            .unwrap_or(0..most);
+        let gap =
+            copy.as_ref().and_then(|copy| copy.first_gap(0..u64::MAX, most)).unwrap_or(0..most);
         let bytes: u64 = ((gap.end - gap.start) * BLOCK).min(size);
         if trickles {
             std::thread::sleep(run.trickle.delay(bytes, TRICKLE, Tick::now()));
@@ -201,11 +177,7 @@ impl Fs {
         match file.fetch(
             cx,
             gap,
-            if urgent {
-                Urgency::Wanted
-            } else {
-                Urgency::Ahead
-            },
+            if urgent { Urgency::Wanted } else { Urgency::Ahead },
             Others::Await,
         )? {
             Fetched::Stored => {}
@@ -213,12 +185,8 @@ impl Fs {
             Fetched::Skipped => return Ok(Progress::Done),
         }
         let allowed: Duration = (self.origin.meter.round_trip() * 2).max(SHORTEST_CHUNK);
-        run.chunk = if began.elapsed() > allowed {
-            run.chunk * 3 / 4
-        } else {
-            run.chunk + BLOCK
-        }
-        .clamp(BLOCK, CHUNK);
+        run.chunk = if began.elapsed() > allowed { run.chunk * 3 / 4 } else { run.chunk + BLOCK }
+            .clamp(BLOCK, CHUNK);
         Ok(Progress::More(missing - Pages::for_bytes(bytes)))
     }
 

@@ -47,9 +47,7 @@ struct InFlight<'a>(&'a Fs, NodeId);
 impl Drop for InFlight<'_> {
     fn drop(&mut self) {
         self.0.meta.with(|tree| {
-            tree.folder_mut(self.1)
-                .into_iter()
-                .for_each(|folder| folder.listing = None)
+            tree.folder_mut(self.1).into_iter().for_each(|folder| folder.listing = None)
         });
         self.0.meta.announce_progress();
     }
@@ -84,10 +82,7 @@ impl Fs {
             Ok::<_, Error>((usable(tree, id, cx.stale_ok)?, tree.node(id)?.kernel_stale))
         })?;
         self.renew_listing(cx, id, remaining.and_then(|remaining| remaining.renew_in));
-        Ok(FolderHandle {
-            reading,
-            keep_cache: remaining.is_some() && !kernel_stale,
-        })
+        Ok(FolderHandle { reading, keep_cache: remaining.is_some() && !kernel_stale })
     }
 
     /// The entries after `cookie` for as long as `fits` takes their names.
@@ -152,21 +147,12 @@ impl Fs {
             Ok::<_, Error>(counted.collect())
         })?;
         entries.extend(counted.into_iter().map(
-            |(
-                name,
-                cookie,
-                Counted {
-                    attributes, ttl, ..
-                },
-            )| {
+            |(name, cookie, Counted { attributes, ttl, .. })| {
                 let held: Option<Held> = Some(self.meta.own(attributes.inode.id));
                 FolderEntry {
                     name,
                     cookie,
-                    attributes: Attributes {
-                        ttl: attributes.ttl.min(ttl),
-                        ..attributes
-                    },
+                    attributes: Attributes { ttl: attributes.ttl.min(ttl), ..attributes },
                     held,
                 }
             },
@@ -191,10 +177,8 @@ impl Fs {
     /// Fetches a folder's listing, or waits for the one in flight.
     pub(super) fn list(&self, cx: &Context, id: NodeId, lister: Lister) -> Result<()> {
         cx.need(Reach::Origin)?;
-        let result: Result<()> = self
-            .meta
-            .read_folder(id)
-            .and_then(|_reading| self.list_once(cx, id, lister));
+        let result: Result<()> =
+            self.meta.read_folder(id).and_then(|_reading| self.list_once(cx, id, lister));
         self.scan_listed(id);
         self.unless_moved(id, result)
     }
@@ -223,9 +207,7 @@ impl Fs {
         let _in_flight: InFlight<'_> = InFlight(self, id);
         for _ in 0..if cx.background { 1 } else { CROSSINGS } {
             let lease = self.meta.lease(cx, &[Claim::Node(id)])?;
-            let listing: Listing = self
-                .origin
-                .list(cx, lease.path(0), self.listing_freshness())?;
+            let listing: Listing = self.origin.list(cx, lease.path(0), self.listing_freshness())?;
             if self.take_listing(cx, id, &listing, lister)? {
                 self.grant_read(cx, id);
                 return Ok(());
@@ -234,10 +216,7 @@ impl Fs {
             std::thread::sleep(Duration::from_millis(1));
         }
         // The mount's own changes keep the names up to date, so an older listing will do.
-        self.meta
-            .with(|tree| usable(tree, id, true))?
-            .map(drop)
-            .ok_or(Errno::EAGAIN.into())
+        self.meta.with(|tree| usable(tree, id, true))?.map(drop).ok_or(Errno::EAGAIN.into())
     }
 
     /// False if a change through the mount has crossed the listing.
@@ -249,9 +228,7 @@ impl Fs {
         lister: Lister,
     ) -> Result<bool> {
         if id != ROOT
-            && !self
-                .meta
-                .with(|tree| tree.node(id).map(|node| node.is(&listing.folder.attr)))?
+            && !self.meta.with(|tree| tree.node(id).map(|node| node.is(&listing.folder.attr)))?
         {
             return Err(STALE);
         }

@@ -55,9 +55,7 @@ impl Link {
     }
 
     pub fn stale_inode(&self, inode: Inode, pages: bool) {
-        self.get()
-            .into_iter()
-            .for_each(|kernel| kernel.forget_attributes(inode));
+        self.get().into_iter().for_each(|kernel| kernel.forget_attributes(inode));
         if pages {
             self.send(Message::Pages(inode));
         }

@@ -19,12 +19,7 @@ use std::time::Duration;
 
 /// A lock held elsewhere is asked for again after a pause that grows within these bounds.
 const RETRY: (Duration, Duration) = (Duration::from_millis(2), Duration::from_millis(100));
-const EVERYTHING: Lock = Lock {
-    kind: LockKind::Unlock,
-    first: 0,
-    last: i64::MAX as u64,
-    pid: 0,
-};
+const EVERYTHING: Lock = Lock { kind: LockKind::Unlock, first: 0, last: i64::MAX as u64, pid: 0 };
 /// Fetching a file of this size again costs more than waiting for the origin's clock to tick.
 const WORTH_A_TICK: (u64, Duration) = (1 << 20, Duration::from_millis(50));
 
@@ -88,25 +83,17 @@ impl Fs {
         while state.locks.releasing > 0 {
             cx.wait(&handle.file.wake, &mut state)?;
         }
-        let local: Option<Lock> = state
-            .locks
-            .table
-            .conflict(owner, lock)
-            .map(|(_, held)| held);
-        let own: Option<Arc<OriginFile>> = state
-            .locks
-            .holders
-            .get(&owner)
-            .and_then(|holder| holder.file.clone());
+        let local: Option<Lock> = state.locks.table.conflict(owner, lock).map(|(_, held)| held);
+        let own: Option<Arc<OriginFile>> =
+            state.locks.holders.get(&owner).and_then(|holder| holder.file.clone());
         drop(state);
         if local.is_some() || cx.stale_ok {
             return Ok(local);
         }
         let cx: &Context = &cx.as_user(&handle.who);
         cx.need(Reach::Origin)?;
-        let asker: Arc<OriginFile> = own
-            .or_else(|| handle.file.on_origin())
-            .map_or_else(|| handle.file.source(cx), Ok)?;
+        let asker: Arc<OriginFile> =
+            own.or_else(|| handle.file.on_origin()).map_or_else(|| handle.file.source(cx), Ok)?;
         self.unless_lockless(asker.conflict(cx, lock))
     }
 
@@ -136,14 +123,7 @@ impl Fs {
         loop {
             self.await_local(cx, file, owner, lock, wait)?;
             let turn: Turn = self.take_turn(cx, file.id)?;
-            if file
-                .state
-                .lock()
-                .locks
-                .table
-                .conflict(owner, lock)
-                .is_some()
-            {
+            if file.state.lock().locks.table.conflict(owner, lock).is_some() {
                 continue;
             }
             let on_origin: Option<Arc<OriginFile>> = match (!cx.stale_ok)
@@ -160,19 +140,14 @@ impl Fs {
             };
             let mut state = file.state.lock();
             state.locks.table.apply(owner, *lock);
-            let holder: &mut Holder = state.locks.holders.entry(owner).or_insert(Holder {
-                file: None,
-                handle: 0,
-            });
-            *holder = Holder {
-                file: on_origin.clone().or(holder.file.take()),
-                handle: handle.number,
-            };
+            let holder: &mut Holder =
+                state.locks.holders.entry(owner).or_insert(Holder { file: None, handle: 0 });
+            *holder =
+                Holder { file: on_origin.clone().or(holder.file.take()), handle: handle.number };
             drop(state);
             file.wake.notify_all();
-            return on_origin.map_or(Ok(()), |on_origin| {
-                self.catch_up(cx, turn, handle, &on_origin)
-            });
+            return on_origin
+                .map_or(Ok(()), |on_origin| self.catch_up(cx, turn, handle, &on_origin));
         }
     }
 
@@ -209,11 +184,7 @@ impl Fs {
     ) -> Result<Arc<OriginFile>> {
         let state = handle.file.state.lock();
         let (had, held) = (
-            state
-                .locks
-                .holders
-                .get(&owner)
-                .and_then(|holder| holder.file.clone()),
+            state.locks.holders.get(&owner).and_then(|holder| holder.file.clone()),
             state.locks.table.held_by(owner),
         );
         drop(state);
@@ -224,13 +195,7 @@ impl Fs {
                 let file: Arc<OriginFile> = Arc::new(self.open_to_lock(cx, handle, exclusive)?);
                 // The owner has held only shared locks so far, so the two descriptors do not clash.
                 held.iter().try_for_each(|held| {
-                    self.unless_lockless(file.lock(
-                        cx,
-                        &Lock {
-                            kind: LockKind::Shared,
-                            ..*held
-                        },
-                    ))
+                    self.unless_lockless(file.lock(cx, &Lock { kind: LockKind::Shared, ..*held }))
                 })?;
                 if let Some(had) = had {
                     let _ = had.lock(cx, &EVERYTHING);
@@ -248,23 +213,13 @@ impl Fs {
         };
         let taken: Result<()> = if exclusive && is_read_only(&file) {
             // flock needs no right to write, but a byte-range lock does.
-            file.lock(
-                cx,
-                &Lock {
-                    kind: LockKind::Shared,
-                    ..*lock
-                },
-            )
-            .and_then(|()| file.lock_whole(cx, true))
+            file.lock(cx, &Lock { kind: LockKind::Shared, ..*lock })
+                .and_then(|()| file.lock_whole(cx, true))
         } else {
             file.lock(cx, lock)
         };
         self.unless_lockless(taken.map_err(|error| {
-            if error == Error::Os(Errno::EACCES) {
-                Errno::EAGAIN.into()
-            } else {
-                error
-            }
+            if error == Error::Os(Errno::EACCES) { Errno::EAGAIN.into() } else { error }
         }))?;
         Ok(file)
     }
@@ -320,8 +275,7 @@ impl Fs {
         // Dropping pages writes mapped ones back first, and those writes need the turn.
         drop(turn);
         let (view, stale) = self.meta.with(|tree| {
-            tree.node_mut(id)
-                .map(|node| (node.view, std::mem::take(&mut node.kernel_stale)))
+            tree.node_mut(id).map(|node| (node.view, std::mem::take(&mut node.kernel_stale)))
         })?;
         if let Some(kernel) = self.kernel.get().filter(|_| changed || stale) {
             kernel.forget_pages(Inode { id, view });
@@ -339,19 +293,11 @@ impl Fs {
         }
         cx.need(Reach::Origin)?;
         // A lock must go even if its holder has been killed meanwhile.
-        let cx: &Context = &Context {
-            abandoned: None,
-            ..cx.clone()
-        };
+        let cx: &Context = &Context { abandoned: None, ..cx.clone() };
         let turn: Turn = self.take_turn(cx, file.id)?;
         self.publish_writes(cx, &turn);
-        let on_origin: Option<Arc<OriginFile>> = file
-            .state
-            .lock()
-            .locks
-            .holders
-            .get(&owner)
-            .and_then(|holder| holder.file.clone());
+        let on_origin: Option<Arc<OriginFile>> =
+            file.state.lock().locks.holders.get(&owner).and_then(|holder| holder.file.clone());
         let result: Result<()> = on_origin.map_or(Ok(()), |on_origin| {
             if is_read_only(&on_origin)
                 && file
@@ -379,10 +325,7 @@ impl Fs {
 
     /// The next holder must find our writes, and we must be able to tell its writes from ours.
     fn publish_writes(&self, cx: &Context, turn: &Turn) {
-        let (file, edits) = (
-            &turn.file,
-            turn.file.edits.load(std::sync::atomic::Ordering::SeqCst),
-        );
+        let (file, edits) = (&turn.file, turn.file.edits.load(std::sync::atomic::Ordering::SeqCst));
         let mut state = file.state.lock();
         if std::mem::replace(&mut state.locks.edits_seen, edits) == edits {
             return;
@@ -396,10 +339,8 @@ impl Fs {
         }
         let wait: Result<Duration> = self.meta.with(|tree| {
             let node = tree.node_mut(file.id)?;
-            let left: Duration = node
-                .attr
-                .clock_step()
-                .saturating_sub(Tick::now().since(node.changed));
+            let left: Duration =
+                node.attr.clock_step().saturating_sub(Tick::now().since(node.changed));
             let waits: bool = node.attr.size >= WORTH_A_TICK.0 && left <= WORTH_A_TICK.1;
             node.racy |= !waits && !left.is_zero();
             Ok(if waits { left } else { Duration::ZERO })
@@ -422,14 +363,9 @@ impl Fs {
         }
         state.locks.releasing += 1;
         drop(state);
-        let (file, cx) = (
-            handle.file.clone(),
-            Context::new(handle.who.clone(), Reach::Origin),
-        );
+        let (file, cx) = (handle.file.clone(), Context::new(handle.who.clone(), Reach::Origin));
         self.spawn(move |fs| {
-            owners
-                .into_iter()
-                .for_each(|owner| drop(fs.unlock_all(&cx, &file, owner)));
+            owners.into_iter().for_each(|owner| _ = fs.unlock_all(&cx, &file, owner));
             file.state.lock().locks.releasing -= 1;
             file.wake.notify_all();
         });

@@ -15,11 +15,7 @@ impl LockTable {
     }
 
     pub fn held_by(&self, owner: Owner) -> Vec<Lock> {
-        self.0
-            .iter()
-            .filter(|(holder, _)| *holder == owner)
-            .map(|(_, lock)| *lock)
-            .collect()
+        self.0.iter().filter(|(holder, _)| *holder == owner).map(|(_, lock)| *lock).collect()
     }
 
     pub fn conflict(&self, owner: Owner, wanted: &Lock) -> Option<(Owner, Lock)> {
@@ -48,24 +44,12 @@ impl LockTable {
             } else if held.kind == new.kind {
                 (new.first, new.last) = (new.first.min(held.first), new.last.max(held.last));
             } else {
-                kept.extend((held.first < new.first).then(|| {
-                    (
-                        owner,
-                        Lock {
-                            last: new.first - 1,
-                            ..held
-                        },
-                    )
-                }));
-                kept.extend((held.last > new.last).then(|| {
-                    (
-                        owner,
-                        Lock {
-                            first: new.last + 1,
-                            ..held
-                        },
-                    )
-                }));
+                kept.extend(
+                    (held.first < new.first).then(|| (owner, Lock { last: new.first - 1, ..held })),
+                );
+                kept.extend(
+                    (held.last > new.last).then(|| (owner, Lock { first: new.last + 1, ..held })),
+                );
             }
         }
         kept.extend((new.kind != LockKind::Unlock).then_some((owner, new)));
@@ -85,12 +69,7 @@ mod tests {
             let (owner, first) = (rng.usize(..3), rng.usize(..24));
             let last = rng.usize(first..(first + 6).min(24));
             let kind = [LockKind::Shared, LockKind::Exclusive, LockKind::Unlock][rng.usize(..3)];
-            let lock = Lock {
-                kind,
-                first: first as u64,
-                last: last as u64,
-                pid: 1,
-            };
+            let lock = Lock { kind, first: first as u64, last: last as u64, pid: 1 };
             let mut others = (0..3)
                 .filter(|other| *other != owner)
                 .flat_map(|other| &model[other][first..=last]);
@@ -104,9 +83,8 @@ mod tests {
                 table.apply(Owner(owner as u64), lock);
                 model[owner][first..=last].fill(kind);
             }
-            let runs = model[owner]
-                .chunk_by(|a, b| a == b)
-                .filter(|run| run[0] != LockKind::Unlock);
+            let runs =
+                model[owner].chunk_by(|a, b| a == b).filter(|run| run[0] != LockKind::Unlock);
             assert_eq!(table.held_by(Owner(owner as u64)).len(), runs.count());
         }
     }

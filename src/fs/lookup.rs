@@ -55,10 +55,7 @@ pub(super) struct Counted {
 
 fn left(tree: &Tree, expiry: Tick, attr: &Attr, stale_ok: bool, now: Tick) -> Remaining {
     if stale_ok && expiry <= now {
-        Remaining {
-            kernel: STALE_TTL,
-            renew_in: None,
-        }
+        Remaining { kernel: STALE_TTL, renew_in: None }
     } else {
         tree.remaining(expiry, attr, now)
     }
@@ -81,14 +78,7 @@ pub(super) fn attributes(
         left(tree, tree.attr_expiry(node, now), &attr, stale_ok, now)
     };
     Ok((
-        Attributes {
-            inode: Inode {
-                id,
-                view: node.view,
-            },
-            attr,
-            ttl: remaining.kernel,
-        },
+        Attributes { inode: Inode { id, view: node.view }, attr, ttl: remaining.kernel },
         remaining.renew_in,
     ))
 }
@@ -107,11 +97,7 @@ pub(super) fn count(
     let (attributes, renew_in) = attributes(tree, id, stale_ok, now)?;
     let name: Remaining = left(tree, name_expiry, &attributes.attr, stale_ok, now);
     tree.hold(id)?;
-    Ok(Counted {
-        attributes,
-        ttl: name.kernel,
-        renew_in: name.renew_in.or(renew_in),
-    })
+    Ok(Counted { attributes, ttl: name.kernel, renew_in: name.renew_in.or(renew_in) })
 }
 
 impl Fs {
@@ -119,18 +105,11 @@ impl Fs {
         let id: NodeId = counted.attributes.inode.id;
         let held: Held = self.meta.own(id);
         self.renew(cx, id, counted.renew_in);
-        Entry {
-            held,
-            attributes: counted.attributes,
-            ttl: counted.ttl,
-        }
+        Entry { held, attributes: counted.attributes, ttl: counted.ttl }
     }
 
     pub fn lookup(&self, cx: &Context, parent: NodeId, name: &OsStr) -> Result<Lookup> {
-        assert!(
-            PANIC_ON.as_deref() != Some(name),
-            "NEARCACHE_PANIC_ON names this file"
-        );
+        assert!(PANIC_ON.as_deref() != Some(name), "NEARCACHE_PANIC_ON names this file");
         if let Some(known) = self.lookup_known(cx, parent, name, false)? {
             return Ok(known);
         }
@@ -159,15 +138,11 @@ impl Fs {
             tree.find(parent, name, loaded, cx.stale_ok, now)
                 .map(|(known, expiry)| answer(tree, cx, parent, name, known, expiry))
         });
-        found
-            .map(|found| Ok(self.to_lookup(cx, found?)))
-            .transpose()
+        found.map(|found| Ok(self.to_lookup(cx, found?))).transpose()
     }
 
     fn to_lookup(&self, cx: &Context, found: std::result::Result<Counted, Duration>) -> Lookup {
-        found.map_or_else(Lookup::Missing, |counted| {
-            Lookup::Found(self.entry(cx, counted))
-        })
+        found.map_or_else(Lookup::Missing, |counted| Lookup::Found(self.entry(cx, counted)))
     }
 
     /// Several lookups in a row in one folder are answered by one listing from then on.
@@ -175,11 +150,8 @@ impl Fs {
         let now: Tick = Tick::now();
         let wanted: Result<bool> = self.meta.with(|tree| {
             let folder = tree.folder_mut(id)?;
-            let row: u32 = if now.since(folder.misses.1) < ROW_GAP {
-                folder.misses.0 + 1
-            } else {
-                1
-            };
+            let row: u32 =
+                if now.since(folder.misses.1) < ROW_GAP { folder.misses.0 + 1 } else { 1 };
             folder.misses = (row, now);
             let (known, quiet) = (
                 folder.listed.trust != Trust::Unknown,
@@ -194,7 +166,7 @@ impl Fs {
         });
         if wanted == Ok(true) {
             let cx: Context = Context::background(cx.who().clone());
-            self.spawn(move |fs| drop(fs.list(&cx, id, super::folder::Lister::Renewal)));
+            self.spawn(move |fs| _ = fs.list(&cx, id, super::folder::Lister::Renewal));
         }
     }
 
@@ -280,17 +252,12 @@ impl Fs {
         if seen.attr.nlink < 2 || seen.attr.is_folder() {
             return;
         }
-        let Some(mut twins) = self
-            .meta
-            .with(|tree| tree.possible_twins(parent, name, seen))
-        else {
+        let Some(mut twins) = self.meta.with(|tree| tree.possible_twins(parent, name, seen)) else {
             return;
         };
         if twins.is_empty() {
             twins.extend(
-                self.meta
-                    .path_of_inode(seen.attr.inode)
-                    .and_then(|path| self.known_at(cx, &path)),
+                self.meta.path_of_inode(seen.attr.inode).and_then(|path| self.known_at(cx, &path)),
             );
         }
         // Without a lease, as the caller has one: a path that moves only leaves the two apart.
@@ -317,20 +284,16 @@ impl Fs {
     pub fn getattr(&self, cx: &Context, inode: Inode) -> Result<Attributes> {
         let id: NodeId = inode.id;
         let (mut answer, renew_in) = if self.is_current(cx, id, true)? {
-            self.meta
-                .with(|tree| attributes(tree, id, cx.stale_ok, Tick::now()))?
+            self.meta.with(|tree| attributes(tree, id, cx.stale_ok, Tick::now()))?
         } else {
             cx.need(Reach::Origin)?;
             self.meta.with(|tree| {
-                tree.node_mut(id)
-                    .map(|node| node.asked = node.asked.wrapping_add(1))
+                tree.node_mut(id).map(|node| node.asked = node.asked.wrapping_add(1))
             })?;
-            let checked: Result<()> = self
-                .settle_writes(cx, id)
-                .and_then(|()| self.revalidate(cx, id));
+            let checked: Result<()> =
+                self.settle_writes(cx, id).and_then(|()| self.revalidate(cx, id));
             self.meta.with(|tree| {
-                tree.node_mut(id)
-                    .map(|node| node.asked = node.asked.wrapping_sub(1))?;
+                tree.node_mut(id).map(|node| node.asked = node.asked.wrapping_sub(1))?;
                 checked.and_then(|()| attributes(tree, id, cx.stale_ok, Tick::now()))
             })?
         };
@@ -369,8 +332,7 @@ impl Fs {
         cx.need(Reach::Origin)?;
         if id == ROOT {
             let seen: Seen =
-                self.origin
-                    .stat(&cx.as_user(&Who::Owner), Path::new(""), freshness)?;
+                self.origin.stat(&cx.as_user(&Who::Owner), Path::new(""), freshness)?;
             self.meta.with(|tree| tree.observe(ROOT, &seen));
             return Ok(());
         }
@@ -404,8 +366,7 @@ impl Fs {
     /// An open file outlives its names.
     fn check_unnamed(&self, cx: &Context, id: NodeId, freshness: Freshness) -> Result<()> {
         let (open, removed_here) = self.meta.with(|tree| {
-            tree.node(id)
-                .map(|node| (node.used != Use::Closed, node.attr.nlink == 0))
+            tree.node(id).map(|node| (node.used != Use::Closed, node.attr.nlink == 0))
         })?;
         if !open && !removed_here {
             return Err(STALE);
@@ -427,9 +388,8 @@ impl Fs {
 
     pub fn read_link(&self, cx: &Context, id: NodeId) -> Result<Name> {
         self.revalidate(cx, id)?;
-        if let Some(target) = self
-            .meta
-            .with(|tree| tree.node(id).map(|node| node.target().cloned()))?
+        if let Some(target) =
+            self.meta.with(|tree| tree.node(id).map(|node| node.target().cloned()))?
         {
             return Ok(target);
         }

@@ -134,15 +134,11 @@ impl Fs {
         });
         let me: Weak<Fs> = fs.me.clone();
         fs.meta.set_sink(move |effects| {
-            me.upgrade()
-                .into_iter()
-                .for_each(|fs| fs.carry_out(&effects))
+            me.upgrade().into_iter().for_each(|fs| fs.carry_out(&effects))
         });
         let me: Weak<Fs> = fs.me.clone();
         fs.origin.on_replaced(move |source| {
-            me.upgrade()
-                .into_iter()
-                .for_each(|fs| fs.start_afresh(source))
+            me.upgrade().into_iter().for_each(|fs| fs.start_afresh(source))
         });
         fs.apply_policy(fs.origin.kind());
         fs.save_soon();
@@ -150,9 +146,7 @@ impl Fs {
     }
 
     fn arc(&self) -> Arc<Fs> {
-        self.me
-            .upgrade()
-            .expect("a filesystem is only ever used through its Arc")
+        self.me.upgrade().expect("a filesystem is only ever used through its Arc")
     }
 
     fn spawn(&self, job: impl FnOnce(&Fs) + Send + 'static) {
@@ -193,8 +187,7 @@ impl Fs {
             source.fstype
         );
         self.meta.forget_everything();
-        self.meta
-            .remember(|remembered| remembered.source = Some(source.clone()));
+        self.meta.remember(|remembered| remembered.source = Some(source.clone()));
         self.apply_policy(source.kind());
         self.save_soon();
     }
@@ -202,11 +195,8 @@ impl Fs {
     /// The cache folder has been laid out anew. That copies are missing is no news; pinned ones are due again.
     pub fn cache_was_lost(&self) {
         self.missing_logged.store(Tick::now().0, Relaxed);
-        self.meta.with(|tree| {
-            tree.select(|node| node.pinned)
-                .into_iter()
-                .for_each(|id| tree.pin(id))
-        });
+        self.meta
+            .with(|tree| tree.select(|node| node.pinned).into_iter().for_each(|id| tree.pin(id)));
     }
 
     /// Whether what is cached is served as it is, because the origin cannot confirm it.
@@ -250,16 +240,11 @@ impl Fs {
     /// Adds a line to the access log.
     fn note(&self, kind: access_log::Kind, id: NodeId, uid: Option<u32>) {
         let Some(log) = &self.access_log else { return };
-        if let Ok((path, bytes)) = self.meta.with(|tree| {
-            tree.path(id)
-                .and_then(|path| Ok((path, tree.node(id)?.attr.size)))
-        }) {
-            log.record(Event {
-                kind,
-                path,
-                bytes,
-                uid,
-            });
+        if let Ok((path, bytes)) = self
+            .meta
+            .with(|tree| tree.path(id).and_then(|path| Ok((path, tree.node(id)?.attr.size))))
+        {
+            log.record(Event { kind, path, bytes, uid });
         }
     }
 

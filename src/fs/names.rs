@@ -69,9 +69,7 @@ impl Fs {
         )) = result
         {
             self.meta.with(|tree| {
-                tree.child(parent, name)
-                    .into_iter()
-                    .for_each(|child| tree.expire_listing(child));
+                tree.child(parent, name).into_iter().for_each(|child| tree.expire_listing(child));
                 tree.expire_name(parent, name);
             });
         }
@@ -104,28 +102,17 @@ impl Fs {
         let turn: Turn = self.take_turn(cx, id)?;
         let _ = turn.settle(cx);
         turn.begin(cx, None)?;
-        let (attr, named): (Attr, bool) = self
+        let (attr, named): (Attr, bool) =
+            self.meta.with(|tree| tree.node(id).map(|node| (node.attr, node.has_name())))?;
+        let open: Option<Arc<OriginFile>> =
+            if named { None } else { Some(turn.file.on_origin().ok_or(Errno::ENOENT)?) };
+        let lease = self
             .meta
-            .with(|tree| tree.node(id).map(|node| (node.attr, node.has_name())))?;
-        let open: Option<Arc<OriginFile>> = if named {
-            None
-        } else {
-            Some(turn.file.on_origin().ok_or(Errno::ENOENT)?)
-        };
-        let lease = self.meta.lease(
-            cx,
-            &[
-                Claim::Add(parent, name),
-                Claim::Node(if named { id } else { parent }),
-            ],
-        )?;
-        let subject: Subject<'_> = open
-            .as_deref()
-            .map_or(Subject::Named(lease.path(1), &attr), Subject::Open);
-        let linked: Result<Seen> = self
-            .origin
-            .link(cx, subject, lease.path(0))
-            .inspect_err(|_| turn.cancel());
+            .lease(cx, &[Claim::Add(parent, name), Claim::Node(if named { id } else { parent })])?;
+        let subject: Subject<'_> =
+            open.as_deref().map_or(Subject::Named(lease.path(1), &attr), Subject::Open);
+        let linked: Result<Seen> =
+            self.origin.link(cx, subject, lease.path(0)).inspect_err(|_| turn.cancel());
         let seen: Seen = self.unless_moved(id, self.unless_taken(parent, name, linked))?;
         let same_node: bool = seen.attr.inode != 0 && attr.same_file(&seen.attr);
         if same_node {
@@ -150,10 +137,7 @@ impl Fs {
         let (state, facts) = turn.file.current()?;
         let (open, whole) = (
             state.has_handles(),
-            state
-                .copy
-                .as_ref()
-                .is_some_and(|copy| copy.place().shelf != Shelf::Partial),
+            state.copy.as_ref().is_some_and(|copy| copy.place().shelf != Shelf::Partial),
         );
         drop(state);
         // On NFS and sshfs a descriptor leaves a hidden name behind, which a whole copy makes needless.
@@ -163,11 +147,7 @@ impl Fs {
         let survives: bool = fate == Fate::Moves || open || facts.attr.nlink > 1;
         let keeps_copy: bool =
             survives && kind != Kind::Fuse && turn.has_bytes() && turn.begin(cx, None).is_ok();
-        Ok(Affected {
-            turn,
-            fate,
-            keeps_copy,
-        })
+        Ok(Affected { turn, fate, keeps_copy })
     }
 
     /// The turns of up to two files, taken in the order of their ids.
@@ -183,34 +163,26 @@ impl Fs {
         });
         files.sort_by_key(|(id, _)| *id);
         files.dedup_by_key(|(id, _)| *id);
-        files
-            .into_iter()
-            .map(|(id, fate)| self.affect(cx, id, fate))
-            .collect()
+        files.into_iter().map(|(id, fate)| self.affect(cx, id, fate)).collect()
     }
 
     /// With the lease held, so that no fetch opens the file again.
     fn let_go(&self, affected: &[Affected]) {
-        for Affected { turn, .. } in affected
-            .iter()
-            .filter(|affected| affected.fate == Fate::LosesName)
+        for Affected { turn, .. } in
+            affected.iter().filter(|affected| affected.fate == Fate::LosesName)
         {
             self.cancel_fill(turn.file.id);
             let mut state = turn.file.state.lock();
             if !state.has_handles() {
                 state.source = None;
                 drop(state);
-                self.origin
-                    .await_closed(Some(turn.file.id.0), CLOSE_PATIENCE);
+                self.origin.await_closed(Some(turn.file.id.0), CLOSE_PATIENCE);
             }
         }
     }
 
     fn conclude_all(&self, cx: &Context, affected: Vec<Affected>) {
-        for Affected {
-            turn, keeps_copy, ..
-        } in affected
-        {
+        for Affected { turn, keeps_copy, .. } in affected {
             if keeps_copy {
                 let _ = turn.finish(cx, None);
             }
@@ -224,11 +196,8 @@ impl Fs {
     /// Notes that a node has lost one of its names.
     fn unlinked(&self, tree: &mut Tree, id: NodeId) {
         if let Ok(node) = tree.node_mut(id) {
-            node.attr.nlink = if node.attr.is_folder() {
-                0
-            } else {
-                node.attr.nlink.saturating_sub(1)
-            };
+            node.attr.nlink =
+                if node.attr.is_folder() { 0 } else { node.attr.nlink.saturating_sub(1) };
             tree.expire(id);
         }
     }
@@ -248,8 +217,7 @@ impl Fs {
         let mut result: Result<()> = self.origin.remove(cx, lease.path(0), is_folder);
         let looks_empty = || {
             self.meta.with(|tree| {
-                tree.child(parent, name)
-                    .is_some_and(|id| tree.child_ids(id).is_empty())
+                tree.child(parent, name).is_some_and(|id| tree.child_ids(id).is_empty())
             })
         };
         // A file that was removed while open keeps a hidden name until its close has gone through.
@@ -263,9 +231,7 @@ impl Fs {
         }
         if result.is_ok() {
             self.meta.with(|tree| {
-                tree.child(parent, name)
-                    .into_iter()
-                    .for_each(|id| self.unlinked(tree, id));
+                tree.child(parent, name).into_iter().for_each(|id| self.unlinked(tree, id));
                 tree.unbind(parent, name);
                 tree.confirm_name(parent, name, asked);
             });
@@ -279,43 +245,27 @@ impl Fs {
         cx.need(Reach::Origin)?;
         let exchange: bool = flags & libc::RENAME_EXCHANGE != 0;
         self.meta.load(cx, to.parent, Some(&to.name))?;
-        let fate: Fate = if exchange {
-            Fate::Moves
-        } else {
-            Fate::LosesName
-        };
+        let fate: Fate = if exchange { Fate::Moves } else { Fate::LosesName };
         let affected: Vec<Affected> = self.affect_all(
             cx,
-            &[
-                (from.parent, &from.name, Fate::Moves),
-                (to.parent, &to.name, fate),
-            ],
+            &[(from.parent, &from.name, Fate::Moves), (to.parent, &to.name, fate)],
         )?;
-        let lease = self.meta.lease(
-            cx,
-            &[
-                Claim::Take(from.parent, &from.name),
-                Claim::Take(to.parent, &to.name),
-            ],
-        )?;
+        let lease = self
+            .meta
+            .lease(cx, &[Claim::Take(from.parent, &from.name), Claim::Take(to.parent, &to.name)])?;
         self.let_go(&affected);
         let asked = self.origin.asking(Freshness::Any);
         let result: Result<()> = self.origin.rename(cx, lease.path(0), lease.path(1), flags);
         if result.is_ok() {
             self.meta.with(|tree| {
-                let (moved, other) = (
-                    tree.child(from.parent, &from.name),
-                    tree.child(to.parent, &to.name),
-                );
+                let (moved, other) =
+                    (tree.child(from.parent, &from.name), tree.child(to.parent, &to.name));
                 let pinned = |id: Option<NodeId>| {
                     id.is_some_and(|id| tree.node(id).is_ok_and(|node| node.pinned))
                 };
                 let inherits_pin: bool =
                     !exchange && !pinned(moved) && (pinned(other) || pinned(Some(to.parent)));
-                other
-                    .filter(|_| !exchange)
-                    .into_iter()
-                    .for_each(|id| self.unlinked(tree, id));
+                other.filter(|_| !exchange).into_iter().for_each(|id| self.unlinked(tree, id));
                 tree.rename(from, to, exchange);
                 for id in moved.into_iter().chain(other.filter(|_| exchange)) {
                     self.own_change(id);
@@ -323,10 +273,7 @@ impl Fs {
                         tree.expire(id);
                     }
                 }
-                moved
-                    .filter(|_| inherits_pin)
-                    .into_iter()
-                    .for_each(|id| tree.pin(id));
+                moved.filter(|_| inherits_pin).into_iter().for_each(|id| tree.pin(id));
                 for link in [from, to] {
                     if flags & libc::RENAME_WHITEOUT != 0 || moved.is_none() {
                         tree.expire_name(link.parent, &link.name);

@@ -90,8 +90,7 @@ impl Handle {
         let needs_flush: bool = !state.writers.is_empty() || state.locks.any();
         drop(state);
         let stale: bool = self.file.fs.meta.with(|tree| {
-            tree.node_mut(self.inode.id)
-                .is_ok_and(|node| std::mem::take(&mut node.kernel_stale))
+            tree.node_mut(self.inode.id).is_ok_and(|node| std::mem::take(&mut node.kernel_stale))
         });
         Opened {
             keep_cache: self.backing.is_none() && !stale && (whole || shared),
@@ -105,13 +104,10 @@ impl Drop for Handle {
     fn drop(&mut self) {
         let fs: &Fs = &self.file.fs;
         let mut state = self.file.state.lock();
-        self.file
-            .leave(&mut state, self.inode.view, self.backing.is_some());
+        self.file.leave(&mut state, self.inode.view, self.backing.is_some());
         if !state.has_handles() {
             fs.meta.with(|tree| {
-                tree.node_mut(self.inode.id)
-                    .into_iter()
-                    .for_each(|node| node.used = Use::Daemon)
+                tree.node_mut(self.inode.id).into_iter().for_each(|node| node.used = Use::Daemon)
             });
         }
         state.copy.iter().for_each(|copy| copy.touch());
@@ -122,10 +118,7 @@ impl Drop for Handle {
         fs.release_locks(self);
         // Pages of a shared mapping can be written after the last close.
         if let Some(writer) = self.writer.take().filter(|writer| writer.has_written()) {
-            let (file, cx) = (
-                self.file.clone(),
-                Context::new(self.who.clone(), Reach::Origin),
-            );
+            let (file, cx) = (self.file.clone(), Context::new(self.who.clone(), Reach::Origin));
             fs.spawn(move |fs| {
                 if let Err(error) = fs.flush_writer(&cx, &file, &writer) {
                     log::debug!("a write failed after its file was closed: {error}");
@@ -167,29 +160,17 @@ impl Fs {
         let copy: Option<Arc<Copy>> = state.copy.clone();
         drop(state);
         copy.iter().for_each(|copy| copy.touch());
-        let whole: Option<&Copy> = copy
-            .as_deref()
-            .filter(|copy| copy.place().shelf != Shelf::Partial);
+        let whole: Option<&Copy> =
+            copy.as_deref().filter(|copy| copy.place().shelf != Shelf::Partial);
         let handle: Handle = Handle::new(file, reader.who().clone(), inode, false, whole)?;
         let hit: bool = was_whole && (facts.attr.size == 0 || copy.is_some());
-        if hit {
-            &self.tallies.hits
-        } else {
-            &self.tallies.misses
-        }
-        .fetch_add(1, Relaxed);
+        if hit { &self.tallies.hits } else { &self.tallies.misses }.fetch_add(1, Relaxed);
         self.note(
-            if hit {
-                access_log::Kind::Hit
-            } else {
-                access_log::Kind::Miss
-            },
+            if hit { access_log::Kind::Hit } else { access_log::Kind::Miss },
             id,
             Some(cx.caller.uid),
         );
-        self.tallies
-            .passthrough_opens
-            .fetch_add(handle.backing.is_some().into(), Relaxed);
+        self.tallies.passthrough_opens.fetch_add(handle.backing.is_some().into(), Relaxed);
         if !hit && copy.is_some() {
             self.fill_rest(&handle, Fetched::Stored);
         }
@@ -217,18 +198,14 @@ impl Fs {
     /// Doing so now rather than at the first read keeps the kernel from reading one version's bytes
     /// with another's size.
     fn make_readable(&self, cx: &Context, file: &FileRef, whole: bool) -> Result<()> {
-        let has_copy = || {
-            file.current()
-                .map(|(state, facts)| state.copy.is_some() || facts.attr.size == 0)
-        };
+        let has_copy =
+            || file.current().map(|(state, facts)| state.copy.is_some() || facts.attr.size == 0);
         if cx.stale_ok && has_copy()? {
             return self.may_read(cx, file.id).map(drop);
         }
         if self.options().cto {
             cx.need(Reach::Origin)?;
-            return file
-                .open_source(cx)
-                .and_then(|_| self.drop_idle_source(file));
+            return file.open_source(cx).and_then(|_| self.drop_idle_source(file));
         }
         if whole || file.state.lock().source.is_some() {
             self.revalidate(cx, file.id)?;
@@ -250,11 +227,7 @@ impl Fs {
     /// A whole copy needs no descriptor on the origin. One that was cut off before its check gets it now.
     fn drop_idle_source(&self, file: &FileRef) -> Result<()> {
         let (mut state, facts) = file.current()?;
-        match state
-            .copy
-            .as_ref()
-            .map(|copy| (copy.place().shelf, copy.missing()))
-        {
+        match state.copy.as_ref().map(|copy| (copy.place().shelf, copy.missing())) {
             Some((Shelf::Partial, Pages(0))) if !state.unsaved && state.writers.is_empty() => {
                 let edits: u64 = file.edits.load(Relaxed);
                 drop(state);
@@ -284,9 +257,7 @@ impl Fs {
         let turn = self.take_turn(cx, file.id)?;
         turn.begin_blind()?;
         let edit = turn.edit(cx)?;
-        let (opened, seen) = file
-            .open_on_origin(cx, flags)
-            .inspect_err(|_| turn.cancel())?;
+        let (opened, seen) = file.open_on_origin(cx, flags).inspect_err(|_| turn.cancel())?;
         edit.resize(0);
         drop(edit);
         turn.conclude(&seen, Expected::Bytes);
@@ -315,21 +286,13 @@ impl Fs {
     ) -> Result<(Entry, Opened)> {
         cx.need(Reach::Origin)?;
         name.map_or(Ok(()), |name| self.meta.load(cx, parent, Some(name)))?;
-        let lease = self.meta.lease(
-            cx,
-            &[name.map_or(Claim::Node(parent), |name| Claim::Add(parent, name))],
-        )?;
-        let flags: OFlag = origin_flags(flags)
-            | if name.is_some() {
-                OFlag::O_CREAT
-            } else {
-                OFlag::O_TMPFILE
-            };
+        let lease = self
+            .meta
+            .lease(cx, &[name.map_or(Claim::Node(parent), |name| Claim::Add(parent, name))])?;
+        let flags: OFlag =
+            origin_flags(flags) | if name.is_some() { OFlag::O_CREAT } else { OFlag::O_TMPFILE };
         let made: Result<(OriginFile, Seen)> =
-            match self
-                .origin
-                .open(cx, lease.path(0), flags, Some((mode, umask)))
-            {
+            match self.origin.open(cx, lease.path(0), flags, Some((mode, umask))) {
                 Ok((_, seen)) if !seen.attr.is_file() => Err(STALE),
                 Err(Error::Os(Errno::ELOOP | Errno::EISDIR | Errno::ENXIO)) => Err(STALE),
                 made => made,
@@ -349,10 +312,8 @@ impl Fs {
         let id: NodeId = entry.held.id;
         let mut handle: Handle = loop {
             // If the current view is on passthrough, the first try starts a new one.
-            let inode: Inode = Inode {
-                id,
-                view: self.meta.with(|tree| tree.node(id).map(|node| node.view))?,
-            };
+            let inode: Inode =
+                Inode { id, view: self.meta.with(|tree| tree.node(id).map(|node| node.view))? };
             match Handle::new(self.file(id)?, cx.who().clone(), inode, true, None) {
                 Err(STALE) => {}
                 handle => break handle?,

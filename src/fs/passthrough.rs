@@ -48,11 +48,7 @@ impl FileRef {
     pub fn enter(&self, view: u8, writes: bool, whole: Option<&Copy>) -> Result<Option<u32>> {
         let (mut state, _) = self.current()?;
         let (content, alone) = (state.content, !state.has_handles());
-        if let Some(backing) = state
-            .backings
-            .iter_mut()
-            .find(|backing| backing.view == view)
-        {
+        if let Some(backing) = state.backings.iter_mut().find(|backing| backing.view == view) {
             if !writes && backing.content == content {
                 backing.handles += 1;
                 return Ok(Some(backing.number));
@@ -103,13 +99,7 @@ impl FileRef {
                     .ok_or(nix::errno::Errno::EBUSY)?;
                 // No reader may put the new view on passthrough before the kernel's second try.
                 (node.kernel_stale, node.unsteady, node.changed) = (true, true, Tick::now());
-                self.fs.kernel.stale_inode(
-                    Inode {
-                        id: self.id,
-                        view: old,
-                    },
-                    false,
-                );
+                self.fs.kernel.stale_inode(Inode { id: self.id, view: old }, false);
             }
             Ok(())
         })
@@ -174,12 +164,7 @@ impl Fs {
             return Some("nopassthrough is set".to_owned());
         }
         let kernel = self.kernel.get()?;
-        let sample = File::open(
-            self.store
-                .quota
-                .id_dir
-                .join(crate::quota::protocol::CONTROL_FILE),
-        );
+        let sample = File::open(self.store.quota.id_dir.join(crate::quota::protocol::CONTROL_FILE));
         let tried = sample
             .and_then(|file| kernel.open_backing(&file))
             .map(|number| kernel.close_backing(number));
@@ -195,7 +180,10 @@ impl Fs {
     /// Has a large copy flushed to the disk, after which later mounts may use it unchecked.
     pub(super) fn flush_later(&self, id: NodeId, size: u64) {
         if let Some(held) = (size >= LARGE).then(|| self.meta.hold(id).ok()).flatten() {
-            self.after(FLUSH_DELAY, move |fs| drop(fs.flush_copy(held.id)));
+            self.after(FLUSH_DELAY, move |fs| {
+                let _ = fs.flush_copy(held.id);
+                drop(held);
+            });
         }
     }
 
@@ -214,9 +202,8 @@ impl Fs {
         let Some(_only_one) = self.flushing.claim(id) else {
             return Ok(());
         };
-        let (durability, place) = self
-            .meta
-            .with(|tree| tree.node(id).map(|node| (node.durability, node.copy)))?;
+        let (durability, place) =
+            self.meta.with(|tree| tree.node(id).map(|node| (node.durability, node.copy)))?;
         if durability == Durability::Flushed
             || place.is_none_or(|place| {
                 place.shelf == Shelf::Partial || self.store.holds(id, place).is_none()
@@ -226,26 +213,14 @@ impl Fs {
         }
         let file: FileRef = self.file(id)?;
         let (mut state, facts) = file.current()?;
-        let need: Need = if durability == Durability::Fresh {
-            Need::File
-        } else {
-            Need::Blocks
-        };
-        let Some(copy) = file.find_copy(
-            &Context::new(Who::Owner, Reach::Disk),
-            &mut state,
-            &facts,
-            need,
-        )?
+        let need: Need = if durability == Durability::Fresh { Need::File } else { Need::Blocks };
+        let Some(copy) =
+            file.find_copy(&Context::new(Who::Owner, Reach::Disk), &mut state, &facts, need)?
         else {
             return Ok(());
         };
         drop(state);
-        let sound = if durability == Durability::Fresh {
-            Ok(())
-        } else {
-            copy.verify()
-        };
+        let sound = if durability == Durability::Fresh { Ok(()) } else { copy.verify() };
         match sound.and_then(|()| Ok(copy.file.sync_data()?)) {
             Err(fault) => file.copy_failed(&copy, &fault),
             Ok(()) => self.meta.with(|tree| {

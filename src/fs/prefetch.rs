@@ -30,9 +30,7 @@ impl Fs {
                 .ok()
                 .and_then(|node| std::mem::take(&mut node.prefetched).then_some(node.attr.size))
         });
-        self.tallies
-            .prefetch_used_bytes
-            .fetch_add(guessed.unwrap_or(0), Relaxed);
+        self.tallies.prefetch_used_bytes.fetch_add(guessed.unwrap_or(0), Relaxed);
         if guessed.is_some() || !cached {
             self.scan(cx.stale_ok, |scans, tree| {
                 scans.opened_file(cx.who(), tree, id, Tick::now());
@@ -42,9 +40,7 @@ impl Fs {
     }
 
     pub(super) fn scan_folder(&self, cx: &Context, id: NodeId) {
-        self.scan(cx.stale_ok, |scans, tree| {
-            scans.opened_folder(cx.who(), tree, id, Tick::now())
-        });
+        self.scan(cx.stale_ok, |scans, tree| scans.opened_folder(cx.who(), tree, id, Tick::now()));
     }
 
     pub(super) fn scan_listed(&self, id: NodeId) {
@@ -89,9 +85,9 @@ impl Fs {
                 Guess::Listing(id) => {
                     self.list(&cx, id, Lister::Guess).is_ok() || self.origin.is_online()
                 }
-                Guess::File(id) => self
-                    .prefetch_file(&cx, id)
-                    .unwrap_or_else(|_| self.origin.is_online()),
+                Guess::File(id) => {
+                    self.prefetch_file(&cx, id).unwrap_or_else(|_| self.origin.is_online())
+                }
             };
             let mut prefetch = self.prefetch.lock();
             if !go_on {
@@ -106,9 +102,7 @@ impl Fs {
 
     /// False if the cache has no room for guesses.
     fn prefetch_file(&self, cx: &Context, id: NodeId) -> Result<bool> {
-        let size: u64 = self
-            .meta
-            .with(|tree| tree.node(id).map(|node| node.attr.size))?;
+        let size: u64 = self.meta.with(|tree| tree.node(id).map(|node| node.attr.size))?;
         if self.is_excluded(id, size) {
             return Ok(true);
         }
@@ -127,12 +121,10 @@ impl Fs {
         }
         self.tallies.prefetch_bytes.fetch_add(size, Relaxed);
         let fetched: Result<Fetched> =
-            self.file(id)?
-                .fetch(cx, Blocks::covering(0..size), Urgency::Ahead, Others::Skip);
+            self.file(id)?.fetch(cx, Blocks::covering(0..size), Urgency::Ahead, Others::Skip);
         if fetched != Ok(Fetched::Stored)
             && self.meta.with(|tree| {
-                tree.node_mut(id)
-                    .is_ok_and(|node| std::mem::take(&mut node.prefetched))
+                tree.node_mut(id).is_ok_and(|node| std::mem::take(&mut node.prefetched))
             })
         {
             self.tallies.prefetch_bytes.fetch_sub(size, Relaxed);

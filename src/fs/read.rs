@@ -39,14 +39,9 @@ impl Fs {
         let mut fetched: bool = false;
         for _ in 0..3 {
             let (mut state, facts) = file.current()?;
-            if state
-                .copy
-                .as_ref()
-                .is_none_or(|copy| copy.missing() > Pages(0))
+            if state.copy.as_ref().is_none_or(|copy| copy.missing() > Pages(0))
                 && !state.uncached
-                && facts
-                    .copy
-                    .is_none_or(|copy| copy.shelf == crate::quota::Shelf::Partial)
+                && facts.copy.is_none_or(|copy| copy.shelf == crate::quota::Shelf::Partial)
             {
                 drop(state);
                 self.read_ahead(handle, wanted.clone(), facts.attr.size);
@@ -58,13 +53,11 @@ impl Fs {
             if offset >= copy.as_ref().map_or(facts.attr.size, |copy| copy.size()) {
                 return Ok(Buffer::default());
             }
-            if let Some(data) = copy.map_or(Ok(None), |copy| {
-                self.read_copy(cx, file, &copy, offset, length)
-            })? {
+            if let Some(data) =
+                copy.map_or(Ok(None), |copy| self.read_copy(cx, file, &copy, offset, length))?
+            {
                 if !fetched {
-                    self.tallies
-                        .bytes_from_cache
-                        .fetch_add(data.len() as u64, Relaxed);
+                    self.tallies.bytes_from_cache.fetch_add(data.len() as u64, Relaxed);
                 }
                 return Ok(data);
             }
@@ -142,25 +135,14 @@ impl Fs {
         if !self.options().fill || !self.origin.is_online() {
             return;
         }
-        let ahead: Range<u64> = handle
-            .ahead
-            .lock()
-            .note(read, self.origin.meter.round_trip());
+        let ahead: Range<u64> = handle.ahead.lock().note(read, self.origin.meter.round_trip());
         // The block that the read itself ends in is the reader's to fetch.
         let mut start: u64 = ahead.start.next_multiple_of(crate::store::BLOCK);
         while start < ahead.end.min(size) {
             let end: u64 = (start + 1).next_multiple_of(CHUNK).min(ahead.end);
-            let (file, cx) = (
-                handle.file.clone(),
-                Context::new(handle.who.clone(), Reach::Origin),
-            );
+            let (file, cx) = (handle.file.clone(), Context::new(handle.who.clone(), Reach::Origin));
             crate::work::spawn(move || {
-                drop(file.fetch(
-                    &cx,
-                    Blocks::covering(start..end),
-                    Urgency::Ahead,
-                    Others::Skip,
-                ))
+                let _ = file.fetch(&cx, Blocks::covering(start..end), Urgency::Ahead, Others::Skip);
             });
             start = end;
         }

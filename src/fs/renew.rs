@@ -37,9 +37,7 @@ impl Fs {
             return;
         };
         let folder: NodeId = self.meta.with(|tree| tree.parent(id)).unwrap_or(ROOT);
-        self.schedule((folder, false), cx.who(), delay, |due| {
-            drop(due.nodes.insert(id))
-        });
+        self.schedule((folder, false), cx.who(), delay, |due| _ = due.nodes.insert(id));
     }
 
     pub(super) fn renew_listing(&self, cx: &Context, id: NodeId, delay: Option<Duration>) {
@@ -50,9 +48,7 @@ impl Fs {
 
     /// Checks all that is known of a folder after `delay`, when the feed can vouch for the answers.
     pub(super) fn recheck(&self, folder: NodeId, delay: Duration) {
-        self.schedule((folder, true), &Who::Owner, delay + TURN_WAIT, |due| {
-            due.listing = true
-        });
+        self.schedule((folder, true), &Who::Owner, delay + TURN_WAIT, |due| due.listing = true);
     }
 
     fn schedule(
@@ -93,10 +89,7 @@ impl Fs {
         self.renew_folder(
             &Context::background(Who::Owner),
             id,
-            Due {
-                listing: true,
-                ..Due::default()
-            },
+            Due { listing: true, ..Due::default() },
             true,
         );
     }
@@ -104,15 +97,11 @@ impl Fs {
     fn renew_folder(&self, cx: &Context, id: NodeId, mut due: Due, everything: bool) {
         let wanted: u32 = due.nodes.len() as u32;
         let by_listing: bool = self.meta.with(|tree| {
-            let known: bool = tree
-                .folder(id)
-                .is_ok_and(|folder| folder.listed.trust != Trust::Unknown);
+            let known: bool =
+                tree.folder(id).is_ok_and(|folder| folder.listed.trust != Trust::Unknown);
             if everything && !known {
-                due.nodes.extend(
-                    tree.child_ids(id)
-                        .into_iter()
-                        .chain((id == ROOT).then_some(ROOT)),
-                );
+                due.nodes
+                    .extend(tree.child_ids(id).into_iter().chain((id == ROOT).then_some(ROOT)));
             }
             known
                 && (due.listing

@@ -16,8 +16,7 @@ impl Fs {
         }
         let space: Space = self.origin.space(&cx.as_user(&Who::Owner))?;
         if last != Some(space) {
-            self.meta
-                .remember(|remembered| remembered.space = Some(space));
+            self.meta.remember(|remembered| remembered.space = Some(space));
         }
         Ok(space)
     }

@@ -103,9 +103,7 @@ impl Writer {
     }
 
     fn descriptors(&self) -> impl Iterator<Item = Arc<OriginFile>> {
-        [Some(self.file.clone()), self.twin.lock().clone()]
-            .into_iter()
-            .flatten()
+        [Some(self.file.clone()), self.twin.lock().clone()].into_iter().flatten()
     }
 }
 
@@ -150,9 +148,7 @@ impl Turn {
             if error != Error::Offline || tree.node(id).is_ok_and(|node| node.changing) {
                 tree.drop_content(id);
             }
-            tree.node_mut(id)
-                .into_iter()
-                .for_each(|node| node.kernel_stale = true);
+            tree.node_mut(id).into_iter().for_each(|node| node.kernel_stale = true);
             tree.expire(id);
             tree.tell_kernel(id, true);
         });
@@ -171,19 +167,12 @@ impl Turn {
             let target: Arc<OriginFile> = writer.descriptor(cx, append)?;
             self.begin_writing(cx, writer)?;
             let edit = self.edit(cx)?;
-            let at: u64 = if append {
-                self.file.current()?.1.attr.size
-            } else {
-                offset
-            };
+            let at: u64 = if append { self.file.current()?.1.attr.size } else { offset };
             let (written, error) = target.write(cx, at, data);
             edit.write(at, &data[..written]);
             if at != offset {
                 // The file had grown elsewhere, and the kernel has put the bytes at the old end.
-                self.file
-                    .fs
-                    .meta
-                    .with(|tree| tree.tell_kernel(self.file.id, true));
+                self.file.fs.meta.with(|tree| tree.tell_kernel(self.file.id, true));
             }
             Ok((written, error))
         };
@@ -203,10 +192,7 @@ impl Turn {
             && let Err(error) = writer.descriptors().try_for_each(|file| file.flush(cx))
         {
             self.lost_write(writer, error);
-            self.file
-                .fs
-                .meta
-                .with(|tree| tree.drop_content(self.file.id));
+            self.file.fs.meta.with(|tree| tree.drop_content(self.file.id));
         }
     }
 
@@ -292,9 +278,7 @@ impl Fs {
         }
         turn.settle_soon(cx);
         let failure: Option<Error> = *writer.failure.lock();
-        failure
-            .or(error.filter(|_| written == 0))
-            .map_or(Ok(written), Err)
+        failure.or(error.filter(|_| written == 0)).map_or(Ok(written), Err)
     }
 
     fn enqueue(
@@ -369,10 +353,7 @@ impl Fs {
             return handle.file.source(cx)?.sync(cx, data_only);
         }
         let mine = |writer: &Arc<Writer>| {
-            handle
-                .writer
-                .as_ref()
-                .is_some_and(|own| Arc::ptr_eq(own, writer))
+            handle.writer.as_ref().is_some_and(|own| Arc::ptr_eq(own, writer))
         };
         let mut outcome: Result<()> = Ok(());
         // sshfs keeps pending writes and their errors with each descriptor.
@@ -380,10 +361,7 @@ impl Fs {
             .iter()
             .filter(|writer| mine(writer) || writer.has_written() || handle.writer.is_none())
         {
-            match writer
-                .descriptors()
-                .try_for_each(|file| file.sync(cx, data_only))
-            {
+            match writer.descriptors().try_for_each(|file| file.sync(cx, data_only)) {
                 Err(error @ Error::Os(Errno::EINTR | Errno::EINVAL | Errno::EOPNOTSUPP)) => {
                     outcome = Err(error)
                 }
@@ -391,14 +369,8 @@ impl Fs {
                 Ok(()) => {}
             }
             let mut failure = writer.failure.lock();
-            outcome = outcome.and(
-                if mine(writer) {
-                    failure.take()
-                } else {
-                    *failure
-                }
-                .map_or(Ok(()), Err),
-            );
+            outcome = outcome
+                .and(if mine(writer) { failure.take() } else { *failure }.map_or(Ok(()), Err));
         }
         turn.settle_soon(cx);
         outcome
@@ -418,10 +390,7 @@ impl Fs {
         let allocate = || -> Result<()> {
             let edit = turn.edit(cx)?;
             writer.file.allocate(cx, mode, offset, length)?;
-            let (size, end) = (
-                handle.file.current()?.1.attr.size,
-                offset.saturating_add(length),
-            );
+            let (size, end) = (handle.file.current()?.1.attr.size, offset.saturating_add(length));
             if mode & (libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE) != 0
                 && offset < size
             {
@@ -476,9 +445,7 @@ impl Fs {
         let copy = || -> Result<usize> {
             let edit = turn.edit(cx)?;
             let copied: usize =
-                writer
-                    .file
-                    .copy_from(cx, &source, from_offset, offset, length as usize)?;
+                writer.file.copy_from(cx, &source, from_offset, offset, length as usize)?;
             let (size, end) = (to.file.current()?.1.attr.size, offset + copied as u64);
             if copied > 0 {
                 edit.forget(offset..end, size.max(end));

@@ -63,34 +63,23 @@ impl Fs {
         }
         self.revalidate(cx, id)?;
         let (ctime, expiry) = self.meta.with(|tree| {
-            tree.node(id)
-                .map(|node| (node.attr.ctime, tree.attr_expiry(node, now)))
+            tree.node(id).map(|node| (node.attr.ctime, tree.attr_expiry(node, now)))
         })?;
-        let key: Key = (
-            id,
-            (!is_acl(name)).then_some(cx.caller.uid),
-            everywhere.2.clone(),
-        );
-        if let Some((_, value)) = self
-            .xattrs
-            .0
-            .lock()
-            .get(&key, now)
-            .filter(|(kept_at, _)| *kept_at == ctime)
+        let key: Key = (id, (!is_acl(name)).then_some(cx.caller.uid), everywhere.2.clone());
+        if let Some((_, value)) =
+            self.xattrs.0.lock().get(&key, now).filter(|(kept_at, _)| *kept_at == ctime)
         {
             return Ok(value.clone()?);
         }
         if cx.stale_ok {
             // An unknown ACL refuses all but root and the file's owner; the rest count as absent,
             // so that ls, cp and exec do not wait for the origin over them.
-            return Err(
-                if is_acl(name) && self.options().allow_other && kind != Kind::Fuse {
-                    Errno::EACCES
-                } else {
-                    Errno::EOPNOTSUPP
-                }
-                .into(),
-            );
+            return Err(if is_acl(name) && self.options().allow_other && kind != Kind::Fuse {
+                Errno::EACCES
+            } else {
+                Errno::EOPNOTSUPP
+            }
+            .into());
         }
         let value: Value = match self.with_subject(cx, id, |subject| {
             self.origin.on(cx, subject, |file| read_xattr(file, name))
@@ -101,28 +90,10 @@ impl Fs {
         };
         let mut table = self.xattrs.0.lock();
         if value == Err(Errno::EOPNOTSUPP) && kind == Kind::Fuse {
-            table.insert(
-                everywhere,
-                (ctime, value.clone()),
-                now + UNSUPPORTED_LIFETIME,
-                now,
-            );
-        } else if value
-            .as_ref()
-            .map_or(true, |bytes| bytes.len() <= LARGEST_KEPT)
-        {
-            let expiry: Tick = if kind.has_real_inodes() {
-                Tick::NEVER
-            } else {
-                expiry
-            };
-            table.insert_depending(
-                key,
-                (ctime, value.clone()),
-                expiry,
-                now,
-                &[(id, None, None)],
-            );
+            table.insert(everywhere, (ctime, value.clone()), now + UNSUPPORTED_LIFETIME, now);
+        } else if value.as_ref().map_or(true, |bytes| bytes.len() <= LARGEST_KEPT) {
+            let expiry: Tick = if kind.has_real_inodes() { Tick::NEVER } else { expiry };
+            table.insert_depending(key, (ctime, value.clone()), expiry, now, &[(id, None, None)]);
         }
         Ok(value?)
     }
@@ -139,16 +110,12 @@ impl Fs {
         let turn = self.take_turn(cx, id)?;
         turn.begin(cx, None)?;
         let result: Result<()> = self.with_subject(cx, id, |subject| {
-            self.origin
-                .on(cx, subject, |file| write_xattr(file, name, value, flags))
+            self.origin.on(cx, subject, |file| write_xattr(file, name, value, flags))
         });
         let _ = turn.finish(cx, None);
         self.xattrs.forget(id);
         if result.is_ok() {
-            self.xattrs
-                .0
-                .lock()
-                .remove(&(ANY_NODE, None, Some(Name::from(name))));
+            self.xattrs.0.lock().remove(&(ANY_NODE, None, Some(Name::from(name))));
             // An ACL changes the mode as well.
             self.meta.with(|tree| tree.tell_kernel(id, false));
         }

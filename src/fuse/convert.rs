@@ -11,10 +11,7 @@ use std::time::Duration;
 const VIEW_SHIFT: u32 = 56;
 
 pub(super) fn inode(number: INodeNo) -> Inode {
-    Inode {
-        id: NodeId(number.0 & ((1 << VIEW_SHIFT) - 1)),
-        view: (number.0 >> VIEW_SHIFT) as u8,
-    }
+    Inode { id: NodeId(number.0 & ((1 << VIEW_SHIFT) - 1)), view: (number.0 >> VIEW_SHIFT) as u8 }
 }
 
 pub(super) fn node(number: INodeNo) -> NodeId {
@@ -79,15 +76,8 @@ pub(super) fn file_attr(attributes: &Attributes) -> FileAttr {
 pub(super) fn entry_attr(entry: &Entry) -> (FileAttr, Duration) {
     let attributes: &Attributes = &entry.attributes;
     (
-        FileAttr {
-            ino: number(attributes.inode),
-            ..file_attr(attributes)
-        },
-        if attributes.inode.view == 0 {
-            attributes.ttl
-        } else {
-            Duration::ZERO
-        },
+        FileAttr { ino: number(attributes.inode), ..file_attr(attributes) },
+        if attributes.inode.view == 0 { attributes.ttl } else { Duration::ZERO },
     )
 }
 

@@ -26,13 +26,7 @@ impl<T> Handles<T> {
     }
 
     pub fn get(&self, number: FileHandle) -> Result<Arc<T>> {
-        Ok(self
-            .0
-            .lock()
-            .0
-            .get(&number.0)
-            .cloned()
-            .ok_or(Errno::EBADF)?)
+        Ok(self.0.lock().0.get(&number.0).cloned().ok_or(Errno::EBADF)?)
     }
 
     pub fn remove(&self, number: FileHandle) -> Option<Arc<T>> {

@@ -51,10 +51,7 @@ pub(super) fn lookup(reply: ReplyEntry) -> impl FnOnce(Result<Lookup>) {
         }
         Lookup::Missing(ttl) => {
             let nothing: Attributes = Attributes {
-                inode: crate::fs::Inode {
-                    id: NodeId(0),
-                    view: 0,
-                },
+                inode: crate::fs::Inode { id: NodeId(0), view: 0 },
                 attr: Attr::default(),
                 ttl,
             };
@@ -85,13 +82,7 @@ pub(super) fn created(
     sender!(reply, |(entry, opened)| {
         let ((attr, attr_ttl), flags) = (entry_attr(&entry), open_flags(&opened));
         entry.held.hand_over();
-        reply.created(
-            &attr_ttl.min(entry.ttl),
-            &attr,
-            GENERATION,
-            files.add(opened.handle),
-            flags,
-        );
+        reply.created(&attr_ttl.min(entry.ttl), &attr, GENERATION, files.add(opened.handle), flags);
     })
 }
 
@@ -101,11 +92,8 @@ pub(super) fn opened_folder(
 ) -> impl FnOnce(Result<FolderHandle>) {
     move |result: Result<FolderHandle>| match result {
         Ok(folder) => {
-            let keep: FopenFlags = if folder.keep_cache {
-                FopenFlags::FOPEN_KEEP_CACHE
-            } else {
-                FopenFlags::empty()
-            };
+            let keep: FopenFlags =
+                if folder.keep_cache { FopenFlags::FOPEN_KEEP_CACHE } else { FopenFlags::empty() };
             reply.opened(folders.add(folder), FopenFlags::FOPEN_CACHE_DIR | keep);
         }
         Err(error) => reply.error(errno(error)),
@@ -120,20 +108,11 @@ pub(super) fn listed_size(name_length: usize) -> usize {
 
 pub(super) fn listing(mut reply: ReplyDirectoryPlus) -> impl FnOnce(Result<Vec<FolderEntry>>) {
     sender!(reply, |entries| {
-        for FolderEntry {
-            name,
-            cookie,
-            attributes,
-            held,
-        } in entries
-        {
+        for FolderEntry { name, cookie, attributes, held } in entries {
             // A listing must show the real inode number, which is that of the first view. For a node on
             // another, no lifetime makes the kernel look the name up before it uses the entry.
-            let ttl: Duration = if attributes.inode.view == 0 {
-                attributes.ttl
-            } else {
-                Duration::ZERO
-            };
+            let ttl: Duration =
+                if attributes.inode.view == 0 { attributes.ttl } else { Duration::ZERO };
             let attr = file_attr(&attributes);
             if reply.add(attr.ino, cookie, &*name, &ttl, &attr, GENERATION) {
                 break;
@@ -160,12 +139,7 @@ pub(super) fn xattr(reply: ReplyXattr, room: u32) -> impl FnOnce(Result<Arc<[u8]
 
 pub(super) fn conflict(reply: ReplyLock) -> impl FnOnce(Result<Option<Lock>>) {
     sender!(reply, |found| match found {
-        Some(Lock {
-            kind,
-            first,
-            last,
-            pid,
-        }) => reply.locked(first, last, kind.raw(), pid),
+        Some(Lock { kind, first, last, pid }) => reply.locked(first, last, kind.raw(), pid),
         None => reply.locked(0, 0, LockKind::Unlock.raw(), 0),
     })
 }

@@ -34,11 +34,7 @@ fn contained(job: impl FnOnce()) {
 
 impl Adapter {
     pub fn new(fs: Arc<Fs>) -> Adapter {
-        Adapter {
-            fs,
-            files: Handles::new(),
-            folders: Handles::new(),
-        }
+        Adapter { fs, files: Handles::new(), folders: Handles::new() }
     }
 
     /// Runs a call on an open file.
@@ -52,12 +48,7 @@ impl Adapter {
     ) {
         // A worker may still be on its way out when RELEASE arrives, and must not put the close off.
         let files: Handles<Handle> = self.files.share();
-        self.fs.run(
-            caller(req),
-            nature,
-            move |fs, cx| op(fs, cx, &*files.get(number)?),
-            done,
-        );
+        self.fs.run(caller(req), nature, move |fs, cx| op(fs, cx, &*files.get(number)?), done);
     }
 
     fn make(&self, req: &Request, parent: INodeNo, name: &OsStr, new: NewEntry, reply: ReplyEntry) {
@@ -146,15 +137,9 @@ impl Filesystem for Adapter {
         };
         let files: Handles<Handle> = self.files.share();
         let op = move |fs: &Fs, cx: &Context| {
-            fs.set_attr(
-                cx,
-                inode(ino),
-                &change,
-                fh.and_then(|fh| files.get(fh).ok()).as_deref(),
-            )
+            fs.set_attr(cx, inode(ino), &change, fh.and_then(|fh| files.get(fh).ok()).as_deref())
         };
-        self.fs
-            .run(caller(req), Nature::Change, op, replies::attributes(reply));
+        self.fs.run(caller(req), Nature::Change, op, replies::attributes(reply));
     }
 
     fn readlink(&self, req: &Request, ino: INodeNo, reply: ReplyData) {
@@ -178,13 +163,7 @@ impl Filesystem for Adapter {
         _: fuser::Owner,
         reply: ReplyEntry,
     ) {
-        self.make(
-            req,
-            parent,
-            name,
-            NewEntry::Node { mode, umask, rdev },
-            reply,
-        );
+        self.make(req, parent, name, NewEntry::Node { mode, umask, rdev }, reply);
     }
 
     fn mkdir(
@@ -209,15 +188,7 @@ impl Filesystem for Adapter {
         _: fuser::Owner,
         reply: ReplyEntry,
     ) {
-        self.make(
-            req,
-            parent,
-            name,
-            NewEntry::Symlink {
-                target: target.into(),
-            },
-            reply,
-        );
+        self.make(req, parent, name, NewEntry::Symlink { target: target.into() }, reply);
     }
 
     fn unlink(&self, req: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -240,14 +211,8 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let (from, to) = (
-            Link {
-                parent: node(parent),
-                name: name.into(),
-            },
-            Link {
-                parent: node(new_parent),
-                name: new_name.into(),
-            },
+            Link { parent: node(parent), name: name.into() },
+            Link { parent: node(new_parent), name: new_name.into() },
         );
         self.fs.run(
             caller(req),
@@ -297,12 +262,7 @@ impl Filesystem for Adapter {
         let op = move |fs: &Fs, cx: &Context| {
             fs.create(cx, node(parent), Some(&name), flags, mode, umask)
         };
-        self.fs.run(
-            caller(req),
-            Nature::Change,
-            op,
-            replies::created(reply, self.files.share()),
-        );
+        self.fs.run(caller(req), Nature::Change, op, replies::created(reply, self.files.share()));
     }
 
     fn tmpfile(
@@ -317,12 +277,7 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let op = move |fs: &Fs, cx: &Context| fs.create(cx, node(parent), None, flags, mode, umask);
-        self.fs.run(
-            caller(req),
-            Nature::Change,
-            op,
-            replies::created(reply, self.files.share()),
-        );
+        self.fs.run(caller(req), Nature::Change, op, replies::created(reply, self.files.share()));
     }
 
     fn read(
@@ -482,12 +437,7 @@ impl Filesystem for Adapter {
         pid: u32,
         reply: ReplyLock,
     ) {
-        let lock: Lock = Lock {
-            kind: LockKind::from_raw(kind),
-            first,
-            last,
-            pid,
-        };
+        let lock: Lock = Lock { kind: LockKind::from_raw(kind), first, last, pid };
         self.on_file(
             req,
             fh,
@@ -510,19 +460,11 @@ impl Filesystem for Adapter {
         wait: bool,
         reply: ReplyEmpty,
     ) {
-        let lock: Lock = Lock {
-            kind: LockKind::from_raw(kind),
-            first,
-            last,
-            pid,
-        };
+        let lock: Lock = Lock { kind: LockKind::from_raw(kind), first, last, pid };
         let nature: Nature = if lock.kind == LockKind::Unlock {
             Nature::Change
         } else {
-            Nature::Lock {
-                shared: lock.kind == LockKind::Shared,
-                wait,
-            }
+            Nature::Lock { shared: lock.kind == LockKind::Shared, wait }
         };
         self.on_file(
             req,
@@ -558,8 +500,7 @@ impl Filesystem for Adapter {
                 used <= capacity
             })
         };
-        self.fs
-            .run(caller(req), Nature::Query, op, replies::listing(reply));
+        self.fs.run(caller(req), Nature::Query, op, replies::listing(reply));
     }
 
     fn releasedir(&self, _: &Request, _: INodeNo, fh: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
@@ -577,8 +518,7 @@ impl Filesystem for Adapter {
     }
 
     fn statfs(&self, req: &Request, _: INodeNo, reply: ReplyStatfs) {
-        self.fs
-            .run(caller(req), Nature::Query, Fs::space, replies::space(reply));
+        self.fs.run(caller(req), Nature::Query, Fs::space, replies::space(reply));
     }
 
     fn access(&self, req: &Request, ino: INodeNo, mask: AccessFlags, reply: ReplyEmpty) {

@@ -64,8 +64,7 @@ impl Children {
             return;
         }
         let (slot, slots) = (self.slots.len() as u32, &self.slots);
-        self.index
-            .insert_unique(hash(&name), slot, |slot| hash(&slots[*slot as usize].name));
+        self.index.insert_unique(hash(&name), slot, |slot| hash(&slots[*slot as usize].name));
         self.slots.push(Child {
             name,
             id,
@@ -95,18 +94,15 @@ impl Children {
         self.slots.shrink_to_fit();
         self.index = HashTable::with_capacity(self.slots.len());
         for (slot, child) in self.slots.iter().enumerate() {
-            self.index
-                .insert_unique(hash(&child.name), slot as u32, |slot| {
-                    hash(&self.slots[*slot as usize].name)
-                });
+            self.index.insert_unique(hash(&child.name), slot as u32, |slot| {
+                hash(&self.slots[*slot as usize].name)
+            });
         }
     }
 
     /// Takes on the origin's order, with new cookies. No listing may be under way.
     pub(super) fn arrange<'a>(&mut self, order: impl Iterator<Item = &'a OsStr>) {
-        self.slots
-            .iter_mut()
-            .for_each(|child| child.cookie = u32::MAX);
+        self.slots.iter_mut().for_each(|child| child.cookie = u32::MAX);
         for (rank, name) in order.enumerate() {
             if let Some(child) = self.get_mut(name) {
                 child.cookie = rank as u32;
@@ -114,20 +110,13 @@ impl Children {
         }
         self.slots.sort_by_key(|child| child.cookie);
         self.compact();
-        self.slots
-            .iter_mut()
-            .zip(FIRST_COOKIE..)
-            .for_each(|(child, cookie)| child.cookie = cookie);
+        self.slots.iter_mut().zip(FIRST_COOKIE..).for_each(|(child, cookie)| child.cookie = cookie);
         self.cookies_used = self.slots.len() as u32;
     }
 
     pub fn after(&self, cookie: u64) -> impl Iterator<Item = &Child> {
-        let start: usize = self
-            .slots
-            .partition_point(|child| u64::from(child.cookie) <= cookie);
-        self.slots[start..]
-            .iter()
-            .filter(|child| child.id != REMOVED)
+        let start: usize = self.slots.partition_point(|child| u64::from(child.cookie) <= cookie);
+        self.slots[start..].iter().filter(|child| child.id != REMOVED)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Child> {
@@ -173,13 +162,7 @@ mod tests {
         let mut children = Children::default();
         (1..=4).for_each(|number| children.insert(name(number), NodeId(number)));
         children.arrange(["3", "9", "1", "4"].into_iter().map(OsStr::new));
-        assert_eq!(
-            children.iter().map(|child| child.id.0).collect::<Vec<_>>(),
-            [3, 1, 4, 2]
-        );
-        assert_eq!(
-            children.get(OsStr::new("4")).map(|child| child.id),
-            Some(NodeId(4))
-        );
+        assert_eq!(children.iter().map(|child| child.id.0).collect::<Vec<_>>(), [3, 1, 4, 2]);
+        assert_eq!(children.get(OsStr::new("4")).map(|child| child.id), Some(NodeId(4)));
     }
 }

@@ -91,10 +91,7 @@ impl Db {
         let sql: Connection = Connection::open_with_flags(id_dir.join(FILES[0]), flags)?;
         sql.set_prepared_statement_cache_capacity(32);
         sql.execute_batch(SETUP)?;
-        let mut db: Db = Db {
-            sql,
-            epoch: Epoch(0),
-        };
+        let mut db: Db = Db { sql, epoch: Epoch(0) };
         db.epoch = Epoch(db.setting("epoch")?.unwrap_or(0));
         Ok(db)
     }
@@ -113,10 +110,7 @@ impl Db {
         values: impl Params,
         read: impl Fn(&Row<'_>) -> DbResult<T>,
     ) -> DbResult<Vec<T>> {
-        self.sql
-            .prepare_cached(query)?
-            .query_and_then(values, read)?
-            .collect()
+        self.sql.prepare_cached(query)?.query_and_then(values, read)?.collect()
     }
 
     pub fn commit(&self) -> DbResult<()> {
@@ -129,26 +123,20 @@ impl Db {
     /// Commits, and waits until the disk has it.
     pub fn commit_durably(&self) -> DbResult<()> {
         self.commit()?;
-        Ok(self
-            .sql
-            .query_row("PRAGMA wal_checkpoint(PASSIVE)", [], |_| Ok(()))?)
+        Ok(self.sql.query_row("PRAGMA wal_checkpoint(PASSIVE)", [], |_| Ok(()))?)
     }
 
     pub fn setting<T: DeserializeOwned>(&self, name: &str) -> DbResult<Option<T>> {
         let json: Option<String> = self
             .sql
-            .query_row("SELECT json FROM settings WHERE name = ?", [name], |row| {
-                row.get(0)
-            })
+            .query_row("SELECT json FROM settings WHERE name = ?", [name], |row| row.get(0))
             .optional()?;
-        json.map(|json| serde_json::from_str(&json).map_err(|_| DbError::Garbled))
-            .transpose()
+        json.map(|json| serde_json::from_str(&json).map_err(|_| DbError::Garbled)).transpose()
     }
 
     pub fn set(&self, name: &str, value: &impl Serialize) -> DbResult<()> {
         let json: String = serde_json::to_string(value).map_err(|_| DbError::Garbled)?;
-        self.change("REPLACE INTO settings VALUES (?, ?)", [name, &json])
-            .map(drop)
+        self.change("REPLACE INTO settings VALUES (?, ?)", [name, &json]).map(drop)
     }
 
     pub fn next_epoch(&mut self) -> DbResult<()> {
@@ -159,19 +147,11 @@ impl Db {
     /// `inode` is given for a file that may get a hard link.
     pub fn put_node(&self, id: NodeId, inode: Option<u64>, record: &[u8]) -> DbResult<()> {
         let upsert: &str = "INSERT INTO nodes VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET inode = ?2, record = ?3";
-        self.change(
-            upsert,
-            params![key(id), inode.map(|inode| inode as i64), record],
-        )
-        .map(drop)
+        self.change(upsert, params![key(id), inode.map(|inode| inode as i64), record]).map(drop)
     }
 
     pub fn put_copy(&self, id: NodeId, record: &[u8]) -> DbResult<()> {
-        self.change(
-            "REPLACE INTO copies VALUES (?, ?)",
-            params![key(id), record],
-        )
-        .map(drop)
+        self.change("REPLACE INTO copies VALUES (?, ?)", params![key(id), record]).map(drop)
     }
 
     pub fn bind(&self, link: &Link, id: NodeId) -> DbResult<()> {
@@ -193,11 +173,10 @@ impl Db {
 
     /// Removes a folder's names, and gives the nodes that they led to.
     pub fn unbind_all(&self, parent: NodeId) -> DbResult<Vec<NodeId>> {
-        let children: Vec<NodeId> = self.rows(
-            "SELECT node FROM entries WHERE parent = ?",
-            [key(parent)],
-            |row| id_at(row, 0),
-        )?;
+        let children: Vec<NodeId> =
+            self.rows("SELECT node FROM entries WHERE parent = ?", [key(parent)], |row| {
+                id_at(row, 0)
+            })?;
         if !children.is_empty() {
             self.change("DELETE FROM entries WHERE parent = ?", [key(parent)])?;
         }
@@ -206,8 +185,7 @@ impl Db {
 
     pub fn delete_node(&self, id: NodeId) -> DbResult<()> {
         self.change("DELETE FROM nodes WHERE id = ?", [key(id)])?;
-        self.change("DELETE FROM copies WHERE id = ?", [key(id)])
-            .map(drop)
+        self.change("DELETE FROM copies WHERE id = ?", [key(id)]).map(drop)
     }
 
     fn node_in(&self, row: &Row<'_>) -> DbResult<Node> {
@@ -216,11 +194,7 @@ impl Db {
 
     pub fn node(&self, id: NodeId) -> DbResult<Option<Node>> {
         Ok(self
-            .rows(
-                "SELECT id, record FROM nodes WHERE id = ?",
-                [key(id)],
-                |row| self.node_in(row),
-            )?
+            .rows("SELECT id, record FROM nodes WHERE id = ?", [key(id)], |row| self.node_in(row))?
             .pop())
     }
 
@@ -254,23 +228,13 @@ impl Db {
     }
 
     pub fn has_children(&self, id: NodeId) -> DbResult<bool> {
-        Ok(self
-            .sql
-            .prepare_cached("SELECT 1 FROM entries WHERE parent = ?")?
-            .exists([key(id)])?)
+        Ok(self.sql.prepare_cached("SELECT 1 FROM entries WHERE parent = ?")?.exists([key(id)])?)
     }
 
     pub fn links(&self, id: NodeId) -> DbResult<Vec<Link>> {
-        self.rows(
-            "SELECT parent, name FROM entries WHERE node = ?",
-            [key(id)],
-            |row| {
-                Ok(Link {
-                    parent: id_at(row, 0)?,
-                    name: OsStr::from_bytes(blob(row, 1)?).into(),
-                })
-            },
-        )
+        self.rows("SELECT parent, name FROM entries WHERE node = ?", [key(id)], |row| {
+            Ok(Link { parent: id_at(row, 0)?, name: OsStr::from_bytes(blob(row, 1)?).into() })
+        })
     }
 
     /// The path of some file with this inode number.
@@ -309,16 +273,12 @@ impl Db {
     }
 
     pub fn node_count(&self) -> DbResult<u64> {
-        Ok(self
-            .sql
-            .query_row("SELECT count(*) FROM nodes", [], |row| row.get::<_, i64>(0))?
-            as u64)
+        Ok(self.sql.query_row("SELECT count(*) FROM nodes", [], |row| row.get::<_, i64>(0))? as u64)
     }
 
     /// Gives the file's unused pages back to the disk.
     pub fn shrink(&self) -> DbResult<()> {
         self.commit()?;
-        self.rows("PRAGMA incremental_vacuum", [], |_| Ok(()))
-            .map(drop)
+        self.rows("PRAGMA incremental_vacuum", [], |_| Ok(())).map(drop)
     }
 }

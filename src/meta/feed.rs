@@ -25,29 +25,14 @@ const LONGEST_CALL: Duration = Duration::from_secs(50);
 pub(crate) enum Announced {
     Unknown,
     Gone,
-    Is {
-        mode: u32,
-        uid: u32,
-        gid: u32,
-        size: u64,
-        mtime: (i64, u32),
-    },
+    Is { mode: u32, uid: u32, gid: u32, size: u64, mtime: (i64, u32) },
 }
 
 impl Announced {
     pub fn agrees(&self, attr: Option<&Attr>) -> bool {
         match (*self, attr) {
             (Announced::Gone, None) => true,
-            (
-                Announced::Is {
-                    mode,
-                    uid,
-                    gid,
-                    size,
-                    mtime,
-                },
-                Some(attr),
-            ) => {
+            (Announced::Is { mode, uid, gid, size, mtime }, Some(attr)) => {
                 let same_time: bool = mtime.0 == attr.mtime.seconds
                     && (attr.mtime.nanos == 0 || mtime.1 == attr.mtime.nanos);
                 same_time
@@ -83,11 +68,7 @@ fn step(hash: u64, name: &OsStr) -> u64 {
 
 impl Feed {
     pub fn new() -> Feed {
-        Feed {
-            live: None,
-            doubts: Table::new(DOUBT_CAPACITY),
-            last_doubt: Tick::ZERO,
-        }
+        Feed { live: None, doubts: Table::new(DOUBT_CAPACITY), last_doubt: Tick::ZERO }
     }
 
     pub fn last_beat(&self) -> Option<Tick> {
@@ -129,11 +110,8 @@ impl Tree {
         );
         self.feed.last_doubt = now;
         // With a doubt forgotten, no answer that could be older than this is above suspicion.
-        if let Some((since, _)) = self
-            .feed
-            .live
-            .as_mut()
-            .filter(|_| self.feed.doubts.counters().evicted != evicted)
+        if let Some((since, _)) =
+            self.feed.live.as_mut().filter(|_| self.feed.doubts.counters().evicted != evicted)
         {
             *since = now;
         }
@@ -196,11 +174,8 @@ impl Tree {
                     .get(&(hash, scope), now)
                     .filter(|(at, announced)| *at > asked.at || !announced.agrees(attr)),
             );
-            outdated_by = doubts
-                .into_iter()
-                .map(|(at, _)| at)
-                .filter(|at| could_predate(*at))
-                .max();
+            outdated_by =
+                doubts.into_iter().map(|(at, _)| at).filter(|at| could_predate(*at)).max();
         }
         let (trust, event) = match outdated_by {
             Some(at) if at > asked.at => (Trust::Expired, at),

@@ -59,9 +59,7 @@ pub(crate) struct Remaining {
 
 /// Snapshot folders of NetApp, ZFS and Ceph can be entered but are not listed.
 pub(super) fn may_be_unlisted(name: &OsStr) -> bool {
-    [".snapshot", ".snapshots", ".zfs", ".snap"]
-        .iter()
-        .any(|hidden| name == *hidden)
+    [".snapshot", ".snapshots", ".zfs", ".snap"].iter().any(|hidden| name == *hidden)
 }
 
 impl Tree {
@@ -80,11 +78,8 @@ impl Tree {
 
     /// A tenth of the age that the file had at `at`, within the bounds.
     pub(super) fn timeout(&self, attr: &Attr, at: Tick, now: Tick) -> Duration {
-        let bounds: Timeouts = if attr.is_folder() {
-            self.policy.folders
-        } else {
-            self.policy.files
-        };
+        let bounds: Timeouts =
+            if attr.is_folder() { self.policy.folders } else { self.policy.files };
         (Stamp::now().since(attr.mtime).saturating_sub(now.since(at)) / 10)
             .min(bounds.max)
             .max(bounds.min)
@@ -109,27 +104,19 @@ impl Tree {
     }
 
     pub fn listing_expiry(&self, node: &Node, now: Tick) -> Tick {
-        node.folder().map_or(Tick::ZERO, |folder| {
-            self.expiry(folder.listed, &node.attr, now)
-        })
+        node.folder().map_or(Tick::ZERO, |folder| self.expiry(folder.listed, &node.attr, now))
     }
 
     /// The kernel's share ends a quarter early, so that the daemon sees which entries are in use.
     /// Under a feed it runs from the last heartbeat, so that it is right even if the feed has died.
     pub fn remaining(&self, expiry: Tick, attr: &Attr, now: Tick) -> Remaining {
         let (left, timeout) = (expiry.since(now), self.timeout(attr, now, now));
-        let mut remaining: Remaining = Remaining {
-            kernel: left,
-            renew_in: None,
-        };
+        let mut remaining: Remaining = Remaining { kernel: left, renew_in: None };
         if self.policy.renew
             && (RENEWABLE..KERNEL_FOREVER).contains(&timeout)
             && left > OUTDATED_LIFETIME
         {
-            match left
-                .checked_sub(timeout / 4)
-                .filter(|early| !early.is_zero())
-            {
+            match left.checked_sub(timeout / 4).filter(|early| !early.is_zero()) {
                 Some(early) => remaining.kernel = early,
                 None => remaining.renew_in = Some(left.saturating_sub(timeout / 8)),
             }
@@ -158,18 +145,12 @@ impl Tree {
         let (folder, listed) = (node.folder()?, self.listing_expiry(node, now));
         let (known, expiry, cacheable) = match folder.children.get(name) {
             Some(child) => {
-                let child: &Node = self
-                    .nodes
-                    .get(child.id)
-                    .filter(|child| child.check.trust != Trust::Unknown)?;
+                let child: &Node =
+                    self.nodes.get(child.id).filter(|child| child.check.trust != Trust::Unknown)?;
                 let own: Tick = self.attr_expiry(child, now);
                 (
                     Known::Found(child.id),
-                    if own == Tick::NEVER {
-                        own
-                    } else {
-                        own.min(listed)
-                    },
+                    if own == Tick::NEVER { own } else { own.min(listed) },
                     self.policy.lookups != LookupCache::None,
                 )
             }
@@ -179,11 +160,7 @@ impl Tree {
             None if name.len() > NAME_MAX || may_be_unlisted(name) || !self.policy.exact_names => {
                 return None;
             }
-            None => (
-                Known::Missing,
-                listed,
-                self.policy.lookups == LookupCache::All,
-            ),
+            None => (Known::Missing, listed, self.policy.lookups == LookupCache::All),
         };
         if cacheable && expiry > now {
             Some((known, expiry))
@@ -196,10 +173,8 @@ impl Tree {
     pub fn worth_listing(&self, id: NodeId, wanted: u32, entries_per_name: u64) -> bool {
         const BYTES_PER_ENTRY: u64 = 32;
         let entries = |node: &Node| {
-            (node.attr.size / BYTES_PER_ENTRY).max(
-                node.folder()
-                    .map_or(0, |folder| folder.children.len() as u64),
-            )
+            (node.attr.size / BYTES_PER_ENTRY)
+                .max(node.folder().map_or(0, |folder| folder.children.len() as u64))
         };
         let lasts = |node: &Node| {
             !self.timeout(&node.attr, Tick::ZERO, Tick::ZERO).is_zero()
@@ -226,10 +201,8 @@ impl Tree {
             }
             _ => return Tick::ZERO,
         };
-        let expiry: Tick = self
-            .nodes
-            .get(timed_by)
-            .map_or(Tick::ZERO, |node| self.expiry(check, &node.attr, now));
+        let expiry: Tick =
+            self.nodes.get(timed_by).map_or(Tick::ZERO, |node| self.expiry(check, &node.attr, now));
         let link: Link = Link { parent, name };
         match known {
             _ if expiry <= now => drop(self.lookups.remove(&link)),
@@ -239,10 +212,7 @@ impl Tree {
                 known,
                 expiry,
                 now,
-                &[Link {
-                    parent,
-                    name: OsStr::new("").into(),
-                }],
+                &[Link { parent, name: OsStr::new("").into() }],
             ),
         }
         expiry
@@ -251,23 +221,11 @@ impl Tree {
     /// How long the kernel may keep a negative entry.
     pub fn deny(&mut self, parent: NodeId, name: &OsStr, expiry: Tick, now: Tick) -> Duration {
         let time: Duration = self.nodes.get(parent).map_or(Duration::ZERO, |node| {
-            self.remaining(expiry, &node.attr, now)
-                .kernel
-                .min(KERNEL_DENIAL)
+            self.remaining(expiry, &node.attr, now).kernel.min(KERNEL_DENIAL)
         });
-        while self
-            .denied
-            .pop_front_if(|(until, _)| *until < now)
-            .is_some()
-        {}
+        while self.denied.pop_front_if(|(until, _)| *until < now).is_some() {}
         if !time.is_zero() {
-            self.denied.push_back((
-                now + KERNEL_DENIAL * 2,
-                Link {
-                    parent,
-                    name: name.into(),
-                },
-            ));
+            self.denied.push_back((now + KERNEL_DENIAL * 2, Link { parent, name: name.into() }));
         }
         time
     }
@@ -296,16 +254,9 @@ impl Tree {
         self.expire_listing(parent);
         if let Some(id) = self.child(parent, name) {
             self.distrust(id);
-        } else if self
-            .denied
-            .back()
-            .is_some_and(|(until, _)| *until > Tick::now())
-        {
+        } else if self.denied.back().is_some_and(|(until, _)| *until > Tick::now()) {
             self.effect(Effect::StaleEntry {
-                link: Link {
-                    parent,
-                    name: name.into(),
-                },
+                link: Link { parent, name: name.into() },
                 gone: false,
             });
         }
@@ -351,35 +302,23 @@ impl Tree {
         self.floor = Tick::now();
         self.lookups.purge();
         for node in self.nodes.iter().filter(|node| node.kernel_may_hold()) {
-            self.effects
-                .extend(node.links().map(|link| Effect::StaleEntry {
-                    link: link.clone(),
-                    gone: false,
-                }));
-            self.effects.push(Effect::StaleInode {
-                id: node.id,
-                view: node.view,
-                pages: false,
-            });
+            self.effects.extend(
+                node.links().map(|link| Effect::StaleEntry { link: link.clone(), gone: false }),
+            );
+            self.effects.push(Effect::StaleInode { id: node.id, view: node.view, pages: false });
         }
         self.withdraw_denials();
     }
 
     pub fn withdraw_denials(&mut self) {
         self.effects.extend(
-            self.denied
-                .drain(..)
-                .map(|(_, link)| Effect::StaleEntry { link, gone: false }),
+            self.denied.drain(..).map(|(_, link)| Effect::StaleEntry { link, gone: false }),
         );
     }
 
     pub fn tell_kernel(&mut self, id: NodeId, pages: bool) {
         if let Some(node) = self.nodes.get(id).filter(|node| node.kernel_may_hold()) {
-            self.effects.push(Effect::StaleInode {
-                id,
-                view: node.view,
-                pages,
-            });
+            self.effects.push(Effect::StaleInode { id, view: node.view, pages });
         }
     }
 }

@@ -57,11 +57,7 @@ pub(super) struct Disk {
 impl Tree {
     /// Has the node written to the store soon. It stays in memory until then.
     pub fn save(&mut self, id: NodeId) {
-        if self
-            .nodes
-            .get_mut(id)
-            .is_some_and(|node| !std::mem::replace(&mut node.dirty, true))
-        {
+        if self.nodes.get_mut(id).is_some_and(|node| !std::mem::replace(&mut node.dirty, true)) {
             self.log(Change::Node(id));
         }
     }
@@ -88,15 +84,7 @@ impl Tree {
             let binds: Vec<Change> = folder
                 .children
                 .iter()
-                .map(|child| {
-                    Change::Bind(
-                        Link {
-                            parent: id,
-                            name: child.name.clone(),
-                        },
-                        child.id,
-                    )
-                })
+                .map(|child| Change::Bind(Link { parent: id, name: child.name.clone() }, child.id))
                 .collect();
             if folder.loaded {
                 self.log(Change::UnbindAll(id));
@@ -156,10 +144,8 @@ impl Meta {
     fn resume(&self, disk: &mut Disk) -> DbResult<()> {
         let mut db: Db = Db::open(&self.id_dir)?;
         let next_id: Option<u64> = db.setting("next_id")?;
-        let remembered: Remembered = Remembered {
-            source: db.setting("source")?,
-            space: db.setting("space")?,
-        };
+        let remembered: Remembered =
+            Remembered { source: db.setting("source")?, space: db.setting("space")? };
         if db.setting("closed")? != Some(true) {
             db.next_epoch()?;
             disk.needs_sweep = true;
@@ -183,9 +169,7 @@ impl Meta {
 
     fn reopen(&self, disk: &mut Disk) -> DbResult<()> {
         if !disk.related {
-            db::files(&self.id_dir)
-                .iter()
-                .for_each(|file| drop(std::fs::remove_file(file)));
+            db::files(&self.id_dir).iter().for_each(|file| drop(std::fs::remove_file(file)));
         }
         let mut db: Db = Db::open(&self.id_dir)?;
         (disk.related, disk.needs_sweep) = (true, true);
@@ -200,15 +184,9 @@ impl Meta {
 
     fn fail(&self, disk: &mut Disk, error: &DbError) {
         let now: Tick = Tick::now();
-        if disk
-            .failed_at
-            .is_none_or(|before| now.since(before) > FAILURE_SPELL)
-        {
-            let plan: &str = if error.is_ruin() {
-                "starting a new one"
-            } else {
-                "going on without it for now"
-            };
+        if disk.failed_at.is_none_or(|before| now.since(before) > FAILURE_SPELL) {
+            let plan: &str =
+                if error.is_ruin() { "starting a new one" } else { "going on without it for now" };
             log::warn!(
                 "the metadata store in {} cannot be used: {error}; {plan}",
                 escape(&self.id_dir)
@@ -229,9 +207,7 @@ impl Meta {
         let mut disk = self.disk.lock();
         if disk.db.is_none()
             && !disk.detached
-            && disk
-                .failed_at
-                .is_none_or(|at| Tick::now().since(at) > REOPEN_PAUSE)
+            && disk.failed_at.is_none_or(|at| Tick::now().since(at) > REOPEN_PAUSE)
             && let Err(error) = self.reopen(&mut disk)
         {
             self.fail(&mut disk, &error);
@@ -384,9 +360,7 @@ impl Meta {
             tree.distrust_all();
             let ids: Vec<NodeId> = tree.nodes.iter().map(|node| node.id).collect();
             for id in ids {
-                tree.node_mut(id)
-                    .into_iter()
-                    .for_each(|node| node.pinned = false);
+                tree.node_mut(id).into_iter().for_each(|node| node.pinned = false);
                 tree.drop_content(id);
             }
             let names: Vec<Name> = tree
@@ -395,7 +369,7 @@ impl Meta {
                 .flat_map(|root| root.children.iter())
                 .map(|child| child.name.clone())
                 .collect();
-            names.iter().for_each(|name| drop(tree.unbind(ROOT, name)));
+            names.iter().for_each(|name| _ = tree.unbind(ROOT, name));
             tree.folder_mut(ROOT)
                 .into_iter()
                 .for_each(|root| (root.listed, root.loaded) = (Check::NONE, true));

@@ -48,14 +48,7 @@ impl Plan {
                 }
             };
             let lineage = tree.lineage(id)?;
-            plan.paths.push(
-                lineage
-                    .iter()
-                    .rev()
-                    .map(|(_, name)| &***name)
-                    .chain(name)
-                    .collect(),
-            );
+            plan.paths.push(lineage.iter().rev().map(|(_, name)| &***name).chain(name).collect());
             plan.used.extend(lineage.iter().map(|(id, _)| *id));
             let child: Option<NodeId> = name.and_then(|name| tree.child(id, name));
             match claim {
@@ -89,9 +82,7 @@ impl Meta {
             cx.wait(&self.progress, &mut tree)?;
         };
         for id in &plan.used {
-            tree.node_mut(*id)
-                .into_iter()
-                .for_each(|node| node.leases += 1);
+            tree.node_mut(*id).into_iter().for_each(|node| node.leases += 1);
         }
         for id in &plan.moving {
             tree.node_mut(*id)
@@ -99,16 +90,11 @@ impl Meta {
                 .for_each(|node| (node.moving, node.holds) = (true, node.holds + 1));
         }
         for id in &plan.edited {
-            tree.folder_mut(*id)
-                .into_iter()
-                .for_each(|folder| folder.editing += 1);
+            tree.folder_mut(*id).into_iter().for_each(|folder| folder.editing += 1);
         }
         let mut waited: Result<()> = Ok(());
         while waited.is_ok()
-            && plan
-                .moving
-                .iter()
-                .any(|id| tree.node(*id).is_ok_and(|node| node.leases > 0))
+            && plan.moving.iter().any(|id| tree.node(*id).is_ok_and(|node| node.leases > 0))
         {
             waited = cx.wait(&self.progress, &mut tree);
         }
@@ -135,15 +121,11 @@ impl Drop for Lease<'_> {
                 tree.expire(*id);
             }
             for id in &self.plan.moving {
-                tree.node_mut(*id)
-                    .into_iter()
-                    .for_each(|node| node.moving = false);
+                tree.node_mut(*id).into_iter().for_each(|node| node.moving = false);
                 tree.forget(*id, 1);
             }
             for id in &self.plan.used {
-                tree.node_mut(*id)
-                    .into_iter()
-                    .for_each(|node| node.leases -= 1);
+                tree.node_mut(*id).into_iter().for_each(|node| node.leases -= 1);
                 tree.release(*id);
             }
         });

@@ -113,10 +113,7 @@ impl Meta {
 
     /// Takes over a reference that [`Tree::hold`] has made.
     pub fn own(self: &Arc<Self>, id: NodeId) -> Held {
-        Held {
-            meta: Some(self.clone()),
-            id,
-        }
+        Held { meta: Some(self.clone()), id }
     }
 
     pub fn hold(self: &Arc<Self>, id: NodeId) -> Result<Held> {
@@ -128,10 +125,7 @@ impl Meta {
             tree.folder_mut(id)?.readers += 1;
             tree.hold(id)
         })?;
-        Ok(Reading {
-            meta: self.clone(),
-            id,
-        })
+        Ok(Reading { meta: self.clone(), id })
     }
 }
 

@@ -41,10 +41,7 @@ pub(crate) struct Check {
 }
 
 impl Check {
-    pub const NONE: Check = Check {
-        at: Tick::ZERO,
-        trust: Trust::Unknown,
-    };
+    pub const NONE: Check = Check { at: Tick::ZERO, trust: Trust::Unknown };
 
     pub fn expire(&mut self) {
         if self.trust != Trust::Unknown {
@@ -163,12 +160,9 @@ impl Node {
             check: Check::NONE,
             changed: Tick::ZERO,
             link: None,
-            more: attr.is_folder().then(|| {
-                Box::new(More {
-                    folder: Some(folder()),
-                    ..More::default()
-                })
-            }),
+            more: attr
+                .is_folder()
+                .then(|| Box::new(More { folder: Some(folder()), ..More::default() })),
             copy: None,
             durability: Durability::Unverified,
             holds: 0,
@@ -212,9 +206,7 @@ impl Node {
     }
 
     pub fn links(&self) -> impl Iterator<Item = &Link> {
-        self.link
-            .iter()
-            .chain(self.more.iter().flat_map(|more| &more.links))
+        self.link.iter().chain(self.more.iter().flat_map(|more| &more.links))
     }
 
     pub fn has_name(&self) -> bool {
@@ -243,8 +235,6 @@ impl Node {
             && self.used == Use::Closed
             && !self.dirty
             && self.id != ROOT
-            && self
-                .folder()
-                .is_none_or(|folder| folder.children.is_empty())
+            && self.folder().is_none_or(|folder| folder.children.is_empty())
     }
 }

@@ -31,9 +31,7 @@ impl Nodes {
     fn slot(&self, id: NodeId) -> Option<u32> {
         self.by_id
             .find(hash(id.0), |slot| {
-                self.slots[*slot as usize]
-                    .as_ref()
-                    .is_some_and(|node| node.id == id)
+                self.slots[*slot as usize].as_ref().is_some_and(|node| node.id == id)
             })
             .copied()
     }
@@ -63,9 +61,8 @@ impl Nodes {
         });
         self.slots[slot as usize] = Some(node);
         let at = |slot: &u32| self.slots[*slot as usize].as_ref();
-        self.by_id.insert_unique(hash(id.0), slot, |slot| {
-            hash(at(slot).map_or(0, |node| node.id.0))
-        });
+        self.by_id
+            .insert_unique(hash(id.0), slot, |slot| hash(at(slot).map_or(0, |node| node.id.0)));
         if let Some(inode) = inode {
             self.by_inode.insert_unique(hash(inode), slot, |slot| {
                 hash(at(slot).map_or(0, |node| node.attr.inode))
@@ -76,10 +73,8 @@ impl Nodes {
     pub fn remove(&mut self, id: NodeId) -> Option<Node> {
         let slot: u32 = self.slot(id)?;
         let node: Node = self.slots[slot as usize].take()?;
-        for (index, key) in [
-            (&mut self.by_id, Some(id.0)),
-            (&mut self.by_inode, inode_key(&node)),
-        ] {
+        for (index, key) in [(&mut self.by_id, Some(id.0)), (&mut self.by_inode, inode_key(&node))]
+        {
             if let Some(Ok(entry)) =
                 key.map(|key| index.find_entry(hash(key), |found| *found == slot))
             {

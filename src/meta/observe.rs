@@ -34,18 +34,15 @@ impl Node {
 impl Tree {
     /// Takes in new attributes of a known node.
     pub fn observe(&mut self, id: NodeId, seen: &Seen) {
-        let Some(node) = self
-            .nodes
-            .get(id)
-            .filter(|node| !node.changing && seen.asked.at >= node.check.at)
+        let Some(node) =
+            self.nodes.get(id).filter(|node| !node.changing && seen.asked.at >= node.check.at)
         else {
             return;
         };
         let (old, new, racy) = (node.attr, seen.attr, node.racy);
         // The folder's times have moved by our own doing, and its names are up to date already.
-        let own_edit: bool = node
-            .folder()
-            .is_some_and(|folder| folder.editing > 0 || folder.edited > node.check.at);
+        let own_edit: bool =
+            node.folder().is_some_and(|folder| folder.editing > 0 || folder.edited > node.check.at);
         if node.check.trust == Trust::Unknown {
             if node.asked == 0 {
                 self.tell_kernel(id, false);
@@ -88,11 +85,7 @@ impl Tree {
     pub fn adopt(&mut self, id: NodeId, seen: &Seen) {
         if let Ok(node) = self.node_mut(id) {
             let (old, new) = (node.attr, seen.attr);
-            let readers: u32 = if (old.uid, old.gid) == (new.uid, new.gid) {
-                0o400
-            } else {
-                0o444
-            };
+            let readers: u32 = if (old.uid, old.gid) == (new.uid, new.gid) { 0o400 } else { 0o444 };
             node.owner_reads &= (old.mode, old.uid, old.gid) == (new.mode, new.uid, new.gid)
                 || new.mode & readers == readers;
             node.changed = seen.asked.at;
@@ -107,18 +100,11 @@ impl Tree {
         let Some(node) = self.nodes.get_mut(id) else {
             return;
         };
-        let news: bool = Attr {
-            atime: seen.attr.atime,
-            ..node.attr
-        } != seen.attr
+        let news: bool = Attr { atime: seen.attr.atime, ..node.attr } != seen.attr
             || matches!(node.check.trust, Trust::Unknown | Trust::Expired);
         node.check = Check {
             at: seen.asked.at,
-            trust: if seen.asked.at < node.changed {
-                Trust::Expired
-            } else {
-                trust
-            },
+            trust: if seen.asked.at < node.changed { Trust::Expired } else { trust },
         };
         if node.attr.version() != seen.attr.version() {
             node.changed = node.changed.max(seen.asked.at);
@@ -140,8 +126,7 @@ impl Tree {
             more.target = None;
         }
         if let Some(copy) = node.copy.take() {
-            self.effects
-                .extend([Effect::RemoveCopy(id, copy), Effect::Invalidated(id)]);
+            self.effects.extend([Effect::RemoveCopy(id, copy), Effect::Invalidated(id)]);
         }
         if node.pinned && node.attr.is_file() {
             self.effects.push(Effect::Refill(id));
@@ -171,17 +156,7 @@ impl Tree {
         } else {
             self.judge(parent, name, Some(&seen.attr), seen.asked)
         };
-        (
-            id,
-            self.remember(
-                parent,
-                name,
-                Check {
-                    at: seen.asked.at,
-                    trust,
-                },
-            ),
-        )
+        (id, self.remember(parent, name, Check { at: seen.asked.at, trust }))
     }
 
     /// The node that another name of the same file leads to.
@@ -214,12 +189,7 @@ impl Tree {
         {
             return None;
         }
-        Some(
-            self.nodes
-                .with_inode(attr.inode)
-                .map(|node| node.id)
-                .collect(),
-        )
+        Some(self.nodes.with_inode(attr.inode).map(|node| node.id).collect())
     }
 
     /// Binds a name that was made or replaced on the origin.
@@ -231,10 +201,8 @@ impl Tree {
             self.lost(before, parent, name);
         }
         self.bind(parent, name, id);
-        if let Some(child) = self
-            .folder_mut(parent)
-            .ok()
-            .and_then(|folder| folder.children.get_mut(name))
+        if let Some(child) =
+            self.folder_mut(parent).ok().and_then(|folder| folder.children.get_mut(name))
         {
             child.shown = !may_be_unlisted(name);
         }
@@ -259,18 +227,11 @@ impl Tree {
     fn lost(&mut self, id: NodeId, parent: NodeId, name: &OsStr) {
         if self.nodes.get(id).is_some_and(Node::kernel_may_hold) {
             self.effect(Effect::StaleEntry {
-                link: Link {
-                    parent,
-                    name: name.into(),
-                },
+                link: Link { parent, name: name.into() },
                 gone: true,
             });
         }
-        if self
-            .nodes
-            .get(id)
-            .is_some_and(|node| node.attr.nlink > 1 && !node.attr.is_folder())
-        {
+        if self.nodes.get(id).is_some_and(|node| node.attr.nlink > 1 && !node.attr.is_folder()) {
             self.expire(id);
             self.tell_kernel(id, false);
         }
@@ -282,29 +243,15 @@ impl Tree {
             self.lost(id, parent, name);
             self.unbind(parent, name);
         }
-        let overtaken: bool = self
-            .nodes
-            .get(parent)
-            .is_none_or(|node| node.changed > asked.at);
-        let trust: Trust = if overtaken {
-            Trust::Expired
-        } else {
-            self.judge(parent, name, None, asked)
-        };
-        self.remember(
-            parent,
-            name,
-            Check {
-                at: asked.at,
-                trust,
-            },
-        )
+        let overtaken: bool = self.nodes.get(parent).is_none_or(|node| node.changed > asked.at);
+        let trust: Trust =
+            if overtaken { Trust::Expired } else { self.judge(parent, name, None, asked) };
+        self.remember(parent, name, Check { at: asked.at, trust })
     }
 
     /// Whether a change through the mount may have crossed a question about this folder's names.
     pub fn edited_since(&self, id: NodeId, at: Tick) -> bool {
-        self.folder(id)
-            .is_ok_and(|folder| folder.editing > 0 || folder.edited > at)
+        self.folder(id).is_ok_and(|folder| folder.editing > 0 || folder.edited > at)
     }
 
     /// Takes in a part of a listing. A long one comes in parts, so that others get the lock in between.
@@ -322,11 +269,8 @@ impl Tree {
                 Listed::Seen(seen) => drop(self.install(id, name, seen)),
                 Listed::Kind(_) if known.is_some() => {}
                 Listed::Kind(kind) => {
-                    let child: NodeId = self.create(Attr {
-                        mode: *kind,
-                        nlink: 1,
-                        ..Attr::default()
-                    });
+                    let child: NodeId =
+                        self.create(Attr { mode: *kind, nlink: 1, ..Attr::default() });
                     self.replace(id, name, child, asked.at);
                 }
             }
@@ -342,43 +286,21 @@ impl Tree {
         let names = || listing.entries.iter().map(|(name, _)| name.as_os_str());
         let present: HashSet<&OsStr> = names().collect();
         let Ok(folder) = self.folder(id) else { return };
-        let absent = folder
-            .children
-            .iter()
-            .filter(|child| child.shown && !present.contains(&*child.name));
+        let absent =
+            folder.children.iter().filter(|child| child.shown && !present.contains(&*child.name));
         let gone: Vec<Name> = absent
-            .filter(|child| {
-                self.nodes
-                    .get(child.id)
-                    .is_none_or(|node| node.check.at <= asked.at)
-            })
+            .filter(|child| self.nodes.get(child.id).is_none_or(|node| node.check.at <= asked.at))
             .map(|child| child.name.clone())
             .collect();
         for name in gone {
             self.install_missing(id, &name, asked);
         }
-        let overtaken: bool = self
-            .nodes
-            .get(id)
-            .is_none_or(|node| node.changed > asked.at);
-        if self
-            .nodes
-            .get(id)
-            .is_some_and(|node| node.is(&listing.folder.attr) || id == super::ROOT)
+        let overtaken: bool = self.nodes.get(id).is_none_or(|node| node.changed > asked.at);
+        if self.nodes.get(id).is_some_and(|node| node.is(&listing.folder.attr) || id == super::ROOT)
         {
-            self.observe(
-                id,
-                &Seen {
-                    asked,
-                    ..listing.folder
-                },
-            );
+            self.observe(id, &Seen { asked, ..listing.folder });
         }
-        let trust: Trust = if overtaken {
-            Trust::Expired
-        } else {
-            self.judge_listing(id, asked)
-        };
+        let trust: Trust = if overtaken { Trust::Expired } else { self.judge_listing(id, asked) };
         let Ok(node) = self.node_mut(id) else { return };
         // Reading the listing anew also hands the kernel each entry's new lifetime.
         node.kernel_stale = true;
@@ -390,14 +312,7 @@ impl Tree {
         }
         folder.misses.0 = 0;
         if matches!(
-            std::mem::replace(
-                &mut folder.listed,
-                Check {
-                    at: asked.at,
-                    trust
-                }
-            )
-            .trust,
+            std::mem::replace(&mut folder.listed, Check { at: asked.at, trust }).trust,
             Trust::Unknown | Trust::Expired
         ) {
             self.save(id);
@@ -415,31 +330,20 @@ impl Tree {
     pub fn made_empty(&mut self, id: NodeId) {
         if let Ok(node) = self.node_mut(id) {
             let check: Check = node.check;
-            node.folder_mut()
-                .into_iter()
-                .for_each(|folder| folder.listed = check);
+            node.folder_mut().into_iter().for_each(|folder| folder.listed = check);
         }
     }
 
     /// A name that a change through the mount has just made or removed holds from `asked` on.
     pub fn confirm_name(&mut self, parent: NodeId, name: &OsStr, asked: Asked) {
-        self.remember(
-            parent,
-            name,
-            Check {
-                at: asked.at,
-                trust: Trust::Timed,
-            },
-        );
+        self.remember(parent, name, Check { at: asked.at, trust: Trust::Timed });
         self.show(parent, name);
     }
 
     /// The origin's listing has this name, although it is one of those that may be left out.
     pub fn show(&mut self, parent: NodeId, name: &OsStr) {
-        if let Some(child) = self
-            .folder_mut(parent)
-            .ok()
-            .and_then(|folder| folder.children.get_mut(name))
+        if let Some(child) =
+            self.folder_mut(parent).ok().and_then(|folder| folder.children.get_mut(name))
         {
             child.shown = true;
         }

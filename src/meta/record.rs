@@ -38,10 +38,7 @@ impl Fields<'_> {
     }
 
     fn stamp(&mut self) -> Option<Stamp> {
-        Some(Stamp {
-            seconds: self.u64()? as i64,
-            nanos: self.u32()?,
-        })
+        Some(Stamp { seconds: self.u64()? as i64, nanos: self.u32()? })
     }
 
     fn check(&mut self, current: bool) -> Option<Check> {
@@ -50,10 +47,7 @@ impl Fields<'_> {
             2 if current => Trust::Stored,
             _ => Trust::Expired,
         };
-        Some(Check {
-            at: Tick::ZERO,
-            trust,
-        })
+        Some(Check { at: Tick::ZERO, trust })
     }
 }
 
@@ -83,19 +77,15 @@ pub(super) fn entry_sum(parent: NodeId, name: &OsStr, id: NodeId) -> u32 {
 pub(super) fn encode_node(node: &Node, epoch: Epoch, floor: Tick) -> Vec<u8> {
     let attr: &Attr = &node.attr;
     let mut out: Vec<u8> = Vec::with_capacity(100);
-    [attr.inode, attr.size, attr.blocks]
-        .iter()
-        .for_each(|number| out.extend(number.to_le_bytes()));
+    [attr.inode, attr.size, attr.blocks].iter().for_each(|number| out.extend(number.to_le_bytes()));
     for Stamp { seconds, nanos } in [attr.atime, attr.mtime, attr.ctime] {
         out.extend(seconds.to_le_bytes());
         out.extend(nanos.to_le_bytes());
     }
     let tag: u32 = node.copy.map_or(0, |copy| copy.tag.get());
-    [
-        attr.mode, attr.nlink, attr.uid, attr.gid, attr.rdev, epoch.0, tag,
-    ]
-    .iter()
-    .for_each(|number| out.extend(number.to_le_bytes()));
+    [attr.mode, attr.nlink, attr.uid, attr.gid, attr.rdev, epoch.0, tag]
+        .iter()
+        .for_each(|number| out.extend(number.to_le_bytes()));
     out.push(node.copy.map_or(0, |copy| copy.shelf as u8));
     out.push(
         u8::from(node.racy)
@@ -103,14 +93,8 @@ pub(super) fn encode_node(node: &Node, epoch: Epoch, floor: Tick) -> Vec<u8> {
             | u8::from(node.owner_reads) << 2
             | u8::from(node.durability == Durability::Flushed) << 3,
     );
-    out.push(trust_byte(
-        node.check,
-        if node.changing { Tick::NEVER } else { floor },
-    ));
-    out.push(
-        node.folder()
-            .map_or(0, |folder| trust_byte(folder.listed, floor)),
-    );
+    out.push(trust_byte(node.check, if node.changing { Tick::NEVER } else { floor }));
+    out.push(node.folder().map_or(0, |folder| trust_byte(folder.listed, floor)));
     out.extend(node.target().map_or(&[][..], |target| target.as_bytes()));
     seal(node.id, out)
 }
@@ -132,10 +116,7 @@ pub(super) fn decode_node(id: NodeId, bytes: &[u8], epoch: Epoch) -> Option<Node
     };
     let mut node: Node = Node::new(id, attr);
     let current: bool = Epoch(fields.u32()?) == epoch;
-    let (tag, shelf) = (
-        NonZeroU32::new(fields.u32()?),
-        *SHELVES.get(usize::from(fields.u8()?))?,
-    );
+    let (tag, shelf) = (NonZeroU32::new(fields.u32()?), *SHELVES.get(usize::from(fields.u8()?))?);
     node.copy = tag.map(|tag| CopyRef { tag, shelf });
     let flags: u8 = fields.u8()?;
     (node.racy, node.pinned, node.owner_reads) = (flags & 1 != 0, flags & 2 != 0, flags & 4 != 0);
@@ -184,15 +165,9 @@ mod tests {
             rdev: 11,
         };
         let mut node = Node::new(NodeId(12), attr);
-        node.copy = Some(CopyRef {
-            tag: NonZeroU32::new(13).unwrap(),
-            shelf: Shelf::Pinned,
-        });
+        node.copy = Some(CopyRef { tag: NonZeroU32::new(13).unwrap(), shelf: Shelf::Pinned });
         node.pinned = true;
-        node.check = Check {
-            at: Tick(5),
-            trust: Trust::Timed,
-        };
+        node.check = Check { at: Tick(5), trust: Trust::Timed };
         node.set_target(OsStr::from_bytes(b"t\xff").into());
         node
     }
@@ -206,10 +181,7 @@ mod tests {
             (node.attr, node.copy, true, false, node.target())
         );
         assert_eq!(back.check.trust, Trust::Stored);
-        assert_eq!(
-            decode_node(node.id, &bytes, Epoch(4)).unwrap().check.trust,
-            Trust::Expired
-        );
+        assert_eq!(decode_node(node.id, &bytes, Epoch(4)).unwrap().check.trust, Trust::Expired);
     }
 
     #[test]
@@ -219,10 +191,7 @@ mod tests {
         for at in 0..bytes.len() {
             let mut damaged = bytes.clone();
             damaged[at] ^= 1;
-            assert!(
-                decode_node(NodeId(12), &damaged, Epoch(3)).is_none(),
-                "byte {at}"
-            );
+            assert!(decode_node(NodeId(12), &damaged, Epoch(3)).is_none(), "byte {at}");
         }
     }
 }

@@ -41,9 +41,7 @@ impl Meta {
                 for node in &nodes {
                     let worthless = || {
                         !node.pinned
-                            && node
-                                .copy
-                                .is_none_or(|copy| store.holds(node.id, copy).is_none())
+                            && node.copy.is_none_or(|copy| store.holds(node.id, copy).is_none())
                     };
                     if surplus > 0 && worthless() && self.prune(db, node)? {
                         surplus -= 1;
@@ -63,8 +61,7 @@ impl Meta {
     fn owns(&self, id: NodeId, copy: CopyRef) -> Option<bool> {
         self.with_db(|db| {
             match self.with(|tree| {
-                tree.node(id)
-                    .map(|node| node.used != Use::Closed || node.copy == Some(copy))
+                tree.node(id).map(|node| node.used != Use::Closed || node.copy == Some(copy))
             }) {
                 Ok(owned) => Ok(owned),
                 Err(_) => Ok(db.node(id)?.is_some_and(|node| node.copy == Some(copy))),
@@ -87,15 +84,8 @@ impl Meta {
                     .for_each(|folder| folder.listed = Check::NONE)
             });
             if let Some(mut parent) = db.node(link.parent)? {
-                parent
-                    .folder_mut()
-                    .into_iter()
-                    .for_each(|folder| folder.listed = Check::NONE);
-                db.put_node(
-                    parent.id,
-                    None,
-                    &record::encode_node(&parent, db.epoch, Tick::ZERO),
-                )?;
+                parent.folder_mut().into_iter().for_each(|folder| folder.listed = Check::NONE);
+                db.put_node(parent.id, None, &record::encode_node(&parent, db.epoch, Tick::ZERO))?;
             }
         }
         Ok(true)

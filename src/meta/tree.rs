@@ -75,11 +75,7 @@ impl Tree {
         let mut nodes: Nodes = Nodes::default();
         nodes.insert(Node::new(
             ROOT,
-            Attr {
-                mode: libc::S_IFDIR | 0o755,
-                nlink: 2,
-                ..Attr::default()
-            },
+            Attr { mode: libc::S_IFDIR | 0o755, nlink: 2, ..Attr::default() },
         ));
         Tree {
             nodes,
@@ -107,15 +103,11 @@ impl Tree {
     }
 
     pub fn folder(&self, id: NodeId) -> Result<&Folder> {
-        self.node(id)?
-            .folder()
-            .ok_or(nix::errno::Errno::ENOTDIR.into())
+        self.node(id)?.folder().ok_or(nix::errno::Errno::ENOTDIR.into())
     }
 
     pub fn folder_mut(&mut self, id: NodeId) -> Result<&mut Folder> {
-        self.node_mut(id)?
-            .folder_mut()
-            .ok_or(nix::errno::Errno::ENOTDIR.into())
+        self.node_mut(id)?.folder_mut().ok_or(nix::errno::Errno::ENOTDIR.into())
     }
 
     pub fn child(&self, parent: NodeId, name: &OsStr) -> Option<NodeId> {
@@ -140,11 +132,7 @@ impl Tree {
     }
 
     pub fn select(&self, wanted: impl Fn(&Node) -> bool) -> Vec<NodeId> {
-        self.nodes
-            .iter()
-            .filter(|node| wanted(node))
-            .map(|node| node.id)
-            .collect()
+        self.nodes.iter().filter(|node| wanted(node)).map(|node| node.id).collect()
     }
 
     /// The nodes from `id` up to, but without, the root.
@@ -161,12 +149,7 @@ impl Tree {
 
     /// Relative to the root, whose own path is empty.
     pub fn path(&self, id: NodeId) -> Result<PathBuf> {
-        Ok(self
-            .lineage(id)?
-            .iter()
-            .rev()
-            .map(|(_, name)| &***name)
-            .collect())
+        Ok(self.lineage(id)?.iter().rev().map(|(_, name)| &***name).collect())
     }
 
     pub fn effect(&mut self, effect: Effect) {
@@ -200,13 +183,7 @@ impl Tree {
         let name: Name = name.into();
         self.attach(parent, name.clone(), id);
         self.names_changed(parent, &name);
-        self.log(Change::Bind(
-            Link {
-                parent,
-                name: name.clone(),
-            },
-            id,
-        ));
+        self.log(Change::Bind(Link { parent, name: name.clone() }, id));
         self.save(id);
         if let Some(before) = before {
             self.lose_name(before, parent, &name);
@@ -222,10 +199,7 @@ impl Tree {
     fn take_name(&mut self, parent: NodeId, name: &OsStr) -> Option<NodeId> {
         let child = self.folder_mut(parent).ok()?.children.remove(name)?;
         self.names_changed(parent, name);
-        self.log(Change::Unbind(Link {
-            parent,
-            name: child.name,
-        }));
+        self.log(Change::Unbind(Link { parent, name: child.name }));
         self.release(parent);
         Some(child.id)
     }
@@ -266,10 +240,7 @@ impl Tree {
                 folder.listed = super::node::Check::NONE;
                 for child in std::mem::take(&mut folder.children).iter() {
                     self.lookups.remove(&LinkRef(id, &child.name));
-                    self.log(Change::Unbind(Link {
-                        parent: id,
-                        name: child.name.clone(),
-                    }));
+                    self.log(Change::Unbind(Link { parent: id, name: child.name.clone() }));
                     losers.push((child.id, id, child.name.clone()));
                 }
             }
@@ -309,9 +280,7 @@ impl Tree {
         folder.readers -= 1;
         // Children that were passed over by `trim` must queue again.
         if folder.readers == 0 && self.nodes.len() > self.capacity {
-            self.child_ids(id)
-                .into_iter()
-                .for_each(|child| self.release(child));
+            self.child_ids(id).into_iter().for_each(|child| self.release(child));
         }
         self.forget(id, 1);
     }
@@ -334,14 +303,9 @@ impl Tree {
 
     fn evict(&mut self, id: NodeId) {
         let in_use = |link: &Link| {
-            self.folder(link.parent)
-                .is_ok_and(|folder| folder.readers > 0 || folder.editing > 0)
+            self.folder(link.parent).is_ok_and(|folder| folder.readers > 0 || folder.editing > 0)
         };
-        if self
-            .nodes
-            .get(id)
-            .is_none_or(|node| node.links().any(in_use))
-        {
+        if self.nodes.get(id).is_none_or(|node| node.links().any(in_use)) {
             return;
         }
         let Some(node) = self.nodes.remove(id) else {

@@ -133,11 +133,7 @@ fn mount_through_helper(
 
     let (ours, theirs) = UnixStream::pair()?;
     let mut command: Command = fusermount();
-    command
-        .arg("-o")
-        .arg(OsString::from_vec(list))
-        .arg("--")
-        .arg(mountpoint);
+    command.arg("-o").arg(OsString::from_vec(list)).arg("--").arg(mountpoint);
     command.env("_FUSE_COMMFD", theirs.as_raw_fd().to_string());
     let inherit = move || Ok(fcntl(&theirs, FcntlArg::F_SETFD(FdFlag::empty())).map(drop)?);
     // SAFETY: the closure makes one system call, and neither allocates nor locks.
@@ -163,10 +159,7 @@ pub(super) const NO_HELPER: &str = "cannot run fusermount3; install the fuse3 pa
 pub(super) fn fusermount() -> Command {
     let mut command: Command = Command::new("fusermount3");
     command.env("LC_ALL", "C");
-    command
-        .stdin(Stdio::null())
-        .stdout(Stdio::null())
-        .stderr(Stdio::piped());
+    command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped());
     command
 }
 

@@ -87,19 +87,12 @@ fn why_busy(mountpoint: &Path) -> String {
 /// Reads only links in `/proc`, which does not reach the files that they name.
 fn use_by(pid: u32, mountpoint: &Path) -> Option<String> {
     let process: PathBuf = PathBuf::from(format!("/proc/{pid}"));
-    let open = fs::read_dir(process.join("fd"))
-        .ok()?
-        .flatten()
-        .map(|fd| fd.path());
+    let open = fs::read_dir(process.join("fd")).ok()?.flatten().map(|fd| fd.path());
     let used: PathBuf = [process.join("cwd"), process.join("exe")]
         .into_iter()
         .chain(open)
         .filter_map(|link| fs::read_link(link).ok())
         .find(|target| target.starts_with(mountpoint))?;
     let name: String = fs::read_to_string(process.join("comm")).unwrap_or_default();
-    Some(format!(
-        "{} (pid {pid}) uses {}",
-        escape(name.trim_end()),
-        escape(used)
-    ))
+    Some(format!("{} (pid {pid}) uses {}", escape(name.trim_end()), escape(used)))
 }

@@ -26,11 +26,7 @@ pub(crate) unsafe fn fork_apart() -> io::Result<Side> {
     if let ForkResult::Parent { child } = unsafe { unistd::fork() }? {
         return Ok(Side::Parent { child, link: ours });
     }
-    let _ = (
-        unistd::dup2_stdin(&null),
-        unistd::dup2_stdout(&null),
-        unistd::dup2_stderr(&null),
-    );
+    let _ = (unistd::dup2_stdin(&null), unistd::dup2_stdout(&null), unistd::dup2_stderr(&null));
     drop((ours, null));
     for fd in extra_descriptors().filter(|&fd| fd != theirs.as_raw_fd()) {
         // SAFETY: the caller has promised not to use it again.

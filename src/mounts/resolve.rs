@@ -23,10 +23,7 @@ pub(crate) fn resolve(table: &[MountEntry], paths: &[PathBuf]) -> io::Result<Vec
         PathBuf::new()
     } else {
         env::current_dir().map_err(|error| {
-            io::Error::new(
-                error.kind(),
-                format!("cannot find the current folder: {error}"),
-            )
+            io::Error::new(error.kind(), format!("cannot find the current folder: {error}"))
         })?
     };
     let mut links: HashMap<PathBuf, PathBuf> = HashMap::new();
@@ -60,11 +57,7 @@ fn find_links(
                     return known.clone();
                 }
                 let target: Option<PathBuf> = fs::read_link(step).ok();
-                report(
-                    target
-                        .clone()
-                        .map(|to| (TextPath(step.into()), TextPath(to))),
-                );
+                report(target.clone().map(|to| (TextPath(step.into()), TextPath(to))));
                 if step.file_name() != path.file_name() {
                     folders.insert(step.into(), target.clone());
                 }
@@ -84,11 +77,7 @@ fn find_links(
 fn follow(path: &Path, mut read_link: impl FnMut(&Path) -> Option<PathBuf>) -> PathBuf {
     let steps = |path: &Path| -> Vec<OsString> {
         let real = |step: &Component| *step != Component::CurDir;
-        path.components()
-            .filter(real)
-            .rev()
-            .map(|step| step.as_os_str().into())
-            .collect()
+        path.components().filter(real).rev().map(|step| step.as_os_str().into()).collect()
     };
     let mut ahead: Vec<OsString> = steps(path);
     let mut reached: PathBuf = PathBuf::new();
@@ -116,12 +105,7 @@ mod tests {
 
     #[test]
     fn links_and_dots_resolve_as_in_the_kernel() {
-        let links = [
-            ("/a/rel", "./b/c"),
-            ("/a/abs", "/x/y"),
-            ("/x", "z"),
-            ("/loop", "loop"),
-        ];
+        let links = [("/a/rel", "./b/c"), ("/a/abs", "/x/y"), ("/x", "z"), ("/loop", "loop")];
         let read_link = |step: &Path| {
             let link = links.iter().find(|link| Path::new(link.0) == step)?;
             Some(PathBuf::from(link.1))

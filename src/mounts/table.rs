@@ -51,17 +51,13 @@ impl MountEntry {
 
     /// The user who made this FUSE mount.
     pub fn owner(&self) -> Option<u32> {
-        self.options
-            .iter()
-            .find_map(|option| option.strip_prefix("user_id=")?.parse().ok())
+        self.options.iter().find_map(|option| option.strip_prefix("user_id=")?.parse().ok())
     }
 
     /// The mount in which an absolute path without symlinks ends up. Covered mounts do not count.
     pub fn holding<'a>(table: &'a [MountEntry], path: &Path) -> Option<&'a MountEntry> {
-        let on_the_way: Vec<&MountEntry> = table
-            .iter()
-            .filter(|entry| path.starts_with(&entry.mountpoint))
-            .collect();
+        let on_the_way: Vec<&MountEntry> =
+            table.iter().filter(|entry| path.starts_with(&entry.mountpoint)).collect();
         // As the kernel walks the path, it enters the first mount that it meets on the current one.
         let first_on = |parent: Option<u64>| {
             let parent_of = |entry: &MountEntry| {
@@ -113,9 +109,7 @@ pub(crate) fn table() -> io::Result<Vec<MountEntry>> {
 }
 
 fn parse_table(text: &[u8]) -> Vec<MountEntry> {
-    text.split(|&byte| byte == b'\n')
-        .filter_map(MountEntry::parse)
-        .collect()
+    text.split(|&byte| byte == b'\n').filter_map(MountEntry::parse).collect()
 }
 
 /// The kernel writes spaces, tabs, newlines and backslashes as `\ooo`.
@@ -123,13 +117,7 @@ fn unescape(mut field: &[u8]) -> OsString {
     let mut bytes: Vec<u8> = Vec::with_capacity(field.len());
     loop {
         field = match field {
-            [
-                b'\\',
-                a @ b'0'..=b'3',
-                b @ b'0'..=b'7',
-                c @ b'0'..=b'7',
-                rest @ ..,
-            ] => {
+            [b'\\', a @ b'0'..=b'3', b @ b'0'..=b'7', c @ b'0'..=b'7', rest @ ..] => {
                 bytes.push((a - b'0') * 64 + (b - b'0') * 8 + (c - b'0'));
                 rest
             }
@@ -151,9 +139,7 @@ mod tests {
     fn a_line_gives_its_fields_with_escapes_undone() {
         let line = b"40 22 0:51 /sub /mnt/a\\040b\xff rw,nosuid shared:7 master:1 - \
                      fuse.nearcache /o\\134r,g ro,user_id=1000\n";
-        let [entry] = &parse_table(line)[..] else {
-            panic!("expected one entry")
-        };
+        let [entry] = &parse_table(line)[..] else { panic!("expected one entry") };
         assert_eq!((entry.id, entry.parent_id, entry.device), (40, 22, (0, 51)));
         assert_eq!(entry.root, Path::new("/sub"));
         assert_eq!(entry.mountpoint.as_os_str().as_bytes(), b"/mnt/a b\xff");
@@ -173,13 +159,7 @@ mod tests {
               4 1 0:4 / /a rw - nfs below rw\n\
               3 4 0:3 / /a rw - fuse.nearcache /a rw\n",
         );
-        for (path, id) in [
-            ("/", 1),
-            ("/ab", 1),
-            ("/a", 3),
-            ("/a/b/f", 3),
-            ("/a/c/f", 5),
-        ] {
+        for (path, id) in [("/", 1), ("/ab", 1), ("/a", 3), ("/a/b/f", 3), ("/a/c/f", 5)] {
             let found = MountEntry::holding(&table, Path::new(path)).unwrap();
             assert_eq!(found.id, id, "{path}");
         }

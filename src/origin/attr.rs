@@ -18,9 +18,7 @@ impl Stamp {
 
     /// Zero if `earlier` is in fact later.
     pub fn since(self, earlier: Stamp) -> Duration {
-        SystemTime::from(self)
-            .duration_since(earlier.into())
-            .unwrap_or_default()
+        SystemTime::from(self).duration_since(earlier.into()).unwrap_or_default()
     }
 }
 
@@ -106,11 +104,7 @@ impl Attr {
 
     /// How long after a change another one can get the same timestamps.
     pub fn clock_step(&self) -> Duration {
-        if self.ctime.nanos == 0 {
-            Duration::from_secs(2)
-        } else {
-            Duration::from_millis(20)
-        }
+        if self.ctime.nanos == 0 { Duration::from_secs(2) } else { Duration::from_millis(20) }
     }
 }
 

@@ -22,31 +22,19 @@ pub(crate) struct Caller {
 
 impl Caller {
     pub fn process(uid: u32, gid: u32, pid: u32) -> Caller {
-        Caller {
-            uid,
-            gid,
-            pid,
-            who: OnceLock::new(),
-        }
+        Caller { uid, gid, pid, who: OnceLock::new() }
     }
 
     fn who(&self) -> &Who {
         self.who.get_or_init(|| {
-            Who::new(self.uid, self.gid, || {
-                Process::read(self.pid).groups(self.uid)
-            })
+            Who::new(self.uid, self.gid, || Process::read(self.pid).groups(self.uid))
         })
     }
 }
 
 impl From<Who> for Caller {
     fn from(who: Who) -> Caller {
-        Caller {
-            uid: who.uid(),
-            gid: 0,
-            pid: 0,
-            who: who.into(),
-        }
+        Caller { uid: who.uid(), gid: 0, pid: 0, who: who.into() }
     }
 }
 
@@ -82,18 +70,12 @@ impl Context {
     }
 
     pub fn background(who: Who) -> Context {
-        Context {
-            background: true,
-            ..Context::new(who, Reach::Origin)
-        }
+        Context { background: true, ..Context::new(who, Reach::Origin) }
     }
 
     /// The same call with the rights of `who`.
     pub fn as_user(&self, who: &Who) -> Context {
-        Context {
-            caller: who.clone().into(),
-            ..self.clone()
-        }
+        Context { caller: who.clone().into(), ..self.clone() }
     }
 
     pub fn who(&self) -> &Who {

@@ -81,13 +81,7 @@ impl Origin {
     }
 
     fn wrap(self: &Arc<Self>, fd: OwnedFd, who: &Who, flags: OFlag) -> OriginFile {
-        OriginFile {
-            origin: self.clone(),
-            fd: Some(fd),
-            who: who.clone(),
-            flags,
-            label: None,
-        }
+        OriginFile { origin: self.clone(), fd: Some(fd), who: who.clone(), flags, label: None }
     }
 
     /// Waits until the files with this label, or with none all files, are closed. NFS and sshfs keep
@@ -107,13 +101,7 @@ impl Origin {
 impl OriginFile {
     /// Names the file for [`Origin::await_closed`].
     pub fn labelled(mut self, label: u64) -> OriginFile {
-        *self
-            .origin
-            .open_files
-            .counts
-            .lock()
-            .entry(label)
-            .or_default() += 1;
+        *self.origin.open_files.counts.lock().entry(label).or_default() += 1;
         self.label = Some(label);
         self
     }
@@ -156,13 +144,9 @@ impl OriginFile {
     pub fn reopen(&self, cx: &Context, flags: OFlag) -> Result<OriginFile> {
         self.origin.admit(cx)?;
         let how: OFlag = flags | OFlag::O_NONBLOCK | OFlag::O_CLOEXEC;
-        let fd: OwnedFd = self.origin.run(cx, || {
-            Ok(nix::fcntl::open(
-                &sys::path_of(self.as_fd()),
-                how,
-                Mode::empty(),
-            )?)
-        })?;
+        let fd: OwnedFd = self
+            .origin
+            .run(cx, || Ok(nix::fcntl::open(&sys::path_of(self.as_fd()), how, Mode::empty())?))?;
         let twin: OriginFile = self.origin.wrap(fd, cx.who(), flags);
         Ok(match self.label {
             Some(label) => twin.labelled(label),
@@ -171,9 +155,7 @@ impl OriginFile {
     }
 
     pub fn stat(&self, cx: &Context, freshness: Freshness) -> Result<Seen> {
-        self.call(cx, || {
-            self.origin.look(self.as_fd(), OsStr::new(""), freshness)
-        })
+        self.call(cx, || self.origin.look(self.as_fd(), OsStr::new(""), freshness))
     }
 
     /// Gives fewer bytes only at the end of the file. `size` is where that is thought to be, which
@@ -201,10 +183,7 @@ impl OriginFile {
             }
             Ok(())
         })?;
-        self.origin
-            .meter
-            .bytes_read
-            .fetch_add(filled as u64, Relaxed);
+        self.origin.meter.bytes_read.fetch_add(filled as u64, Relaxed);
         self.origin.last_data.store(Tick::now().0, Relaxed);
         Ok(buffer.narrow(0, filled).narrow(skip, length))
     }
@@ -221,10 +200,7 @@ impl OriginFile {
             }
             Ok(())
         });
-        self.origin
-            .meter
-            .bytes_written
-            .fetch_add(written as u64, Relaxed);
+        self.origin.meter.bytes_written.fetch_add(written as u64, Relaxed);
         self.origin.last_data.store(Tick::now().0, Relaxed);
         (written, outcome.err())
     }
@@ -235,37 +211,18 @@ impl OriginFile {
     }
 
     pub fn sync(&self, cx: &Context, data_only: bool) -> Result<()> {
-        self.call(cx, || {
-            if data_only {
-                fdatasync(self)
-            } else {
-                fsync(self)
-            }
-        })
+        self.call(cx, || if data_only { fdatasync(self) } else { fsync(self) })
     }
 
     pub fn allocate(&self, cx: &Context, mode: i32, offset: u64, length: u64) -> Result<()> {
         self.call(cx, || {
-            fallocate(
-                self,
-                FallocateFlags::from_bits_retain(mode),
-                offset as i64,
-                length as i64,
-            )
+            fallocate(self, FallocateFlags::from_bits_retain(mode), offset as i64, length as i64)
         })
     }
 
     pub fn seek(&self, cx: &Context, offset: i64, to_hole: bool) -> Result<i64> {
         self.call(cx, || {
-            lseek(
-                self,
-                offset,
-                if to_hole {
-                    Whence::SeekHole
-                } else {
-                    Whence::SeekData
-                },
-            )
+            lseek(self, offset, if to_hole { Whence::SeekHole } else { Whence::SeekData })
         })
     }
 
@@ -287,20 +244,12 @@ impl OriginFile {
     /// Takes or drops a lock that belongs to this open file. Never waits: a conflict is EAGAIN.
     pub fn lock(&self, cx: &Context, lock: &Lock) -> Result<()> {
         let set = || fcntl(self, FcntlArg::F_OFD_SETLK(&(*lock).into())).map(drop);
-        if lock.kind == LockKind::Unlock {
-            self.call_anyway(cx, set)
-        } else {
-            self.call(cx, set)
-        }
+        if lock.kind == LockKind::Unlock { self.call_anyway(cx, set) } else { self.call(cx, set) }
     }
 
     /// `flock`, which can be exclusive on a file that is open only for reading.
     pub fn lock_whole(&self, cx: &Context, exclusive: bool) -> Result<()> {
-        let operation: i32 = if exclusive {
-            libc::LOCK_EX | libc::LOCK_NB
-        } else {
-            libc::LOCK_UN
-        };
+        let operation: i32 = if exclusive { libc::LOCK_EX | libc::LOCK_NB } else { libc::LOCK_UN };
         // SAFETY: flock takes two integers.
         self.call_anyway(cx, || {
             Errno::result(unsafe { libc::flock(self.as_fd().as_raw_fd(), operation) }).map(drop)
@@ -312,11 +261,7 @@ impl OriginFile {
         let mut found: libc::flock = (*lock).into();
         self.call(cx, || fcntl(self, FcntlArg::F_OFD_GETLK(&mut found)))?;
         let kind: LockKind = LockKind::from_raw(found.l_type.into());
-        let last: i64 = if found.l_len == 0 {
-            i64::MAX
-        } else {
-            found.l_start + (found.l_len - 1)
-        };
+        let last: i64 = if found.l_len == 0 { i64::MAX } else { found.l_start + (found.l_len - 1) };
         Ok((kind != LockKind::Unlock).then_some(Lock {
             kind,
             first: found.l_start as u64,
@@ -362,10 +307,7 @@ impl From<Lock> for libc::flock {
 
 impl AsFd for OriginFile {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.fd
-            .as_ref()
-            .expect("the descriptor stays until the file is dropped")
-            .as_fd()
+        self.fd.as_ref().expect("the descriptor stays until the file is dropped").as_fd()
     }
 }
 
@@ -383,10 +325,6 @@ impl Drop for OriginFile {
             }
             origin.open_files.closed.notify_all();
         };
-        if self.origin.kind() == Kind::Local {
-            close()
-        } else {
-            work::spawn(close)
-        }
+        if self.origin.kind() == Kind::Local { close() } else { work::spawn(close) }
     }
 }

@@ -41,12 +41,7 @@ pub(super) struct Monitor {
 
 impl Monitor {
     pub fn new(health: Health) -> Monitor {
-        Monitor {
-            era: Era(0),
-            health,
-            probe: None,
-            watching: false,
-        }
+        Monitor { era: Era(0), health, probe: None, watching: false }
     }
 }
 
@@ -164,13 +159,7 @@ impl Origin {
             self.adopt(source.clone());
             found = self.probe();
         }
-        if self
-            .monitor
-            .lock()
-            .probe
-            .take_if(|(latest, _)| *latest == began)
-            .is_none()
-        {
+        if self.monitor.lock().probe.take_if(|(latest, _)| *latest == began).is_none() {
             return;
         }
         match found {

@@ -23,11 +23,7 @@ pub(crate) enum Who {
 static DAEMON: LazyLock<Identity> = LazyLock::new(|| Identity {
     uid: geteuid().as_raw(),
     gid: getegid().as_raw(),
-    groups: getgroups()
-        .unwrap_or_default()
-        .iter()
-        .map(|gid| gid.as_raw())
-        .collect(),
+    groups: getgroups().unwrap_or_default().iter().map(|gid| gid.as_raw()).collect(),
 });
 
 pub(crate) fn owner_uid() -> u32 {
@@ -41,11 +37,7 @@ impl Who {
         if DAEMON.uid != 0 || (uid, gid) == (0, DAEMON.gid) {
             return Who::Owner;
         }
-        Who::Other(Arc::new(Identity {
-            uid,
-            gid,
-            groups: groups(),
-        }))
+        Who::Other(Arc::new(Identity { uid, gid, groups: groups() }))
     }
 
     pub fn uid(&self) -> u32 {
@@ -85,11 +77,7 @@ impl Drop for Assumed {
 fn set_groups(identity: &Identity) -> Result<(), Errno> {
     // SAFETY: the pointer and the length describe one live slice of gids.
     Errno::result(unsafe {
-        libc::syscall(
-            libc::SYS_setgroups,
-            identity.groups.len(),
-            identity.groups.as_ptr(),
-        )
+        libc::syscall(libc::SYS_setgroups, identity.groups.len(), identity.groups.as_ptr())
     })?;
     set_effective(libc::SYS_setresgid, identity.gid)
 }

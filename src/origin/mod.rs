@@ -134,20 +134,16 @@ impl Origin {
         if !cx.background {
             self.meter.someone_waits(began);
         }
-        let result: Result<T> = cx
-            .who()
-            .assume()
-            .map_err(Error::Os)
-            .and_then(|_rights| body());
+        let result: Result<T> = cx.who().assume().map_err(Error::Os).and_then(|_rights| body());
         let ended: Tick = Tick::now();
         self.meter.record(ended.since(began));
         if !cx.background {
             self.meter.someone_waits(ended);
         }
         match result {
-            Err(Error::Os(errno)) if health::hints_at_outage(errno) => Err(self
-                .probe()
-                .map_or_else(|why| self.lost(&why), |()| errno.into())),
+            Err(Error::Os(errno)) if health::hints_at_outage(errno) => {
+                Err(self.probe().map_or_else(|why| self.lost(&why), |()| errno.into()))
+            }
             result => result,
         }
     }
@@ -177,10 +173,7 @@ impl Origin {
     }
 
     pub fn asking(&self, freshness: Freshness) -> Asked {
-        Asked {
-            at: Tick::now(),
-            lag: self.kind().lag(freshness == Freshness::Forced),
-        }
+        Asked { at: Tick::now(), lag: self.kind().lag(freshness == Freshness::Forced) }
     }
 
     /// The attributes of `name` in `folder`, or with an empty name of the descriptor itself.
@@ -191,22 +184,12 @@ impl Origin {
         freshness: Freshness,
     ) -> std::result::Result<Seen, Errno> {
         let (kind, asked) = (self.kind(), self.asking(freshness));
-        let flags: i32 = if freshness == Freshness::Forced {
-            libc::AT_STATX_FORCE_SYNC
-        } else {
-            0
-        };
-        let birth: u32 = if kind == Kind::Local {
-            libc::STATX_BTIME
-        } else {
-            0
-        };
+        let flags: i32 = if freshness == Freshness::Forced { libc::AT_STATX_FORCE_SYNC } else { 0 };
+        let birth: u32 = if kind == Kind::Local { libc::STATX_BTIME } else { 0 };
         let found: libc::statx =
             retry(|| sys::statx(folder, name, flags, libc::STATX_BASIC_STATS | birth))?;
-        let stamp = |time: libc::statx_timestamp| Stamp {
-            seconds: time.tv_sec,
-            nanos: time.tv_nsec,
-        };
+        let stamp =
+            |time: libc::statx_timestamp| Stamp { seconds: time.tv_sec, nanos: time.tv_nsec };
         // A local disk hands a freed inode number straight to the next file; the birth time differs.
         let born: u64 = if found.stx_mask & birth == 0 {
             0

@@ -123,17 +123,10 @@ impl Origin {
                 }
             }
             // A connection that broke midway must not pass for a folder of unreadable names.
-            if entries
-                .iter()
-                .any(|(_, listed)| matches!(listed, Listed::Kind(_)))
-            {
+            if entries.iter().any(|(_, listed)| matches!(listed, Listed::Kind(_))) {
                 fstatvfs(reader.as_fd())?;
             }
-            Ok(Listing {
-                folder: itself,
-                asked,
-                entries,
-            })
+            Ok(Listing { folder: itself, asked, entries })
         })
     }
 
@@ -145,10 +138,7 @@ impl Origin {
         freshness: Freshness,
     ) -> Vec<std::result::Result<Seen, Errno>> {
         let look = |names: &[(OsString, u32)]| -> Vec<_> {
-            names
-                .iter()
-                .map(|(name, _)| self.look(folder, name, freshness))
-                .collect()
+            names.iter().map(|(name, _)| self.look(folder, name, freshness)).collect()
         };
         let mut looks = Vec::with_capacity(names.len());
         for batch in names.chunks(SLOW_STATS.0) {
@@ -164,10 +154,7 @@ impl Origin {
             let shares = rest.chunks(rest.len().div_ceil(STAT_THREADS).max(1));
             let threads: Vec<_> = shares
                 .map(|share| {
-                    (
-                        share,
-                        std::thread::Builder::new().spawn_scoped(scope, move || look(share)),
-                    )
+                    (share, std::thread::Builder::new().spawn_scoped(scope, move || look(share)))
                 })
                 .collect();
             for (share, thread) in threads {
@@ -221,9 +208,7 @@ impl Origin {
                 }
                 NewEntry::Node { mode, umask, rdev } => {
                     let kind: SFlag = SFlag::from_bits_retain(mode & libc::S_IFMT);
-                    with_umask(mode, umask, |mode| {
-                        mknodat(folder, name, kind, mode, rdev.into())
-                    })?;
+                    with_umask(mode, umask, |mode| mknodat(folder, name, kind, mode, rdev.into()))?;
                 }
                 NewEntry::Symlink { ref target } => symlinkat(target.as_os_str(), folder, name)?,
             }
@@ -232,11 +217,8 @@ impl Origin {
     }
 
     pub fn remove(self: &Arc<Self>, cx: &Context, path: &Path, is_folder: bool) -> Result<()> {
-        let how: UnlinkatFlags = if is_folder {
-            UnlinkatFlags::RemoveDir
-        } else {
-            UnlinkatFlags::NoRemoveDir
-        };
+        let how: UnlinkatFlags =
+            if is_folder { UnlinkatFlags::RemoveDir } else { UnlinkatFlags::NoRemoveDir };
         self.at(cx, path, |folder, name| unlinkat(folder, name, how))
     }
 
@@ -291,20 +273,14 @@ impl Origin {
         subject: Subject<'_>,
         freshness: Freshness,
     ) -> Result<Seen> {
-        self.on(cx, subject, |file| {
-            self.look(file, OsStr::new(""), freshness)
-        })
+        self.on(cx, subject, |file| self.look(file, OsStr::new(""), freshness))
     }
 
     fn reach(&self, root: OwnedFd, subject: Subject<'_>) -> Result<OwnedFd> {
         let flags: OFlag = OFlag::O_PATH | OFlag::O_CLOEXEC;
         let (path, expected) = match subject {
             Subject::Open(file) => {
-                return Ok(nix::fcntl::open(
-                    &sys::path_of(file.as_fd()),
-                    flags,
-                    Mode::empty(),
-                )?);
+                return Ok(nix::fcntl::open(&sys::path_of(file.as_fd()), flags, Mode::empty())?);
             }
             Subject::Named(path, expected) => (path, expected),
         };
@@ -314,11 +290,7 @@ impl Origin {
             opened => opened?,
         };
         let found: Seen = self.look(file.as_fd(), OsStr::new(""), Freshness::Any)?;
-        if found.attr.same_file(expected) {
-            Ok(file)
-        } else {
-            Err(STALE)
-        }
+        if found.attr.same_file(expected) { Ok(file) } else { Err(STALE) }
     }
 
     /// A truncation goes through `writer` if there is one, since its mode may no longer allow it.
@@ -329,11 +301,8 @@ impl Origin {
         change: &AttrChange,
         writer: Option<&OriginFile>,
     ) -> Result<()> {
-        let size: Option<i64> = change
-            .size
-            .map(i64::try_from)
-            .transpose()
-            .map_err(|_| Error::Os(Errno::EFBIG))?;
+        let size: Option<i64> =
+            change.size.map(i64::try_from).transpose().map_err(|_| Error::Os(Errno::EFBIG))?;
         self.on(cx, subject, |file| {
             let path = sys::path_of(file);
             let chown = || {
@@ -353,13 +322,7 @@ impl Origin {
                 && change.mtime.is_none()
             {
                 // An empty change is chown(-1, -1), or comes before a write; both clear setuid bits.
-                chown().or_else(|errno| {
-                    if errno == Errno::EPERM {
-                        Ok(())
-                    } else {
-                        Err(errno)
-                    }
-                })?;
+                chown().or_else(|errno| if errno == Errno::EPERM { Ok(()) } else { Err(errno) })?;
             }
             if let Some(mode) = change.mode {
                 fchmodat(
@@ -375,9 +338,8 @@ impl Origin {
                 (None, _) => {}
             }
             // The kernel adds "mtime is now" to a truncation, which has set it already.
-            let mtime = change
-                .mtime
-                .filter(|time| size.is_none() || matches!(time, TimeChange::To(_)));
+            let mtime =
+                change.mtime.filter(|time| size.is_none() || matches!(time, TimeChange::To(_)));
             if change.atime.is_some() || mtime.is_some() {
                 utimensat(
                     AT_FDCWD,

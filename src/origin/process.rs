@@ -10,17 +10,11 @@ impl Process {
     }
 
     fn field(&self, name: &str) -> Option<&str> {
-        self.0
-            .lines()
-            .find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))
-            .map(str::trim)
+        self.0.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':')).map(str::trim)
     }
 
     fn numbers(&self, name: &str) -> impl Iterator<Item = u32> {
-        self.field(name)
-            .unwrap_or_default()
-            .split_whitespace()
-            .filter_map(|word| word.parse().ok())
+        self.field(name).unwrap_or_default().split_whitespace().filter_map(|word| word.parse().ok())
     }
 
     /// None unless the thread really runs as `uid`: the kernel may be calling on someone else's behalf.
@@ -35,14 +29,10 @@ impl Process {
     /// Whether one of `signals` waits to be delivered.
     pub fn has_pending(&self, signals: impl IntoIterator<Item = i32>) -> bool {
         let mask = |name: &str| -> u64 {
-            self.field(name)
-                .and_then(|hex| u64::from_str_radix(hex, 16).ok())
-                .unwrap_or(0)
+            self.field(name).and_then(|hex| u64::from_str_radix(hex, 16).ok()).unwrap_or(0)
         };
         let pending: u64 = (mask("SigPnd") | mask("ShdPnd")) & !mask("SigBlk");
-        signals
-            .into_iter()
-            .any(|signal| pending & (1 << (signal - 1)) != 0)
+        signals.into_iter().any(|signal| pending & (1 << (signal - 1)) != 0)
     }
 
     /// A process gives up its memory before it closes its files.

@@ -56,12 +56,7 @@ impl Root {
         Ok(Root {
             path: path.to_owned(),
             covered: covered.then(|| open_folder(path)).transpose()?,
-            known: Mutex::new(Known {
-                source,
-                mount_id: None,
-                mount_table,
-                mount_changes: 0,
-            }),
+            known: Mutex::new(Known { source, mount_id: None, mount_table, mount_changes: 0 }),
         })
     }
 
@@ -80,10 +75,7 @@ impl Root {
         }
         let table = mounts::table()
             .map_err(|error| error.raw_os_error().map_or(Errno::EIO, Errno::from_raw))?;
-        let mount = table
-            .iter()
-            .find(|mount| mount.id == mount_id)
-            .ok_or(Unreachable::Bare)?;
+        let mount = table.iter().find(|mount| mount.id == mount_id).ok_or(Unreachable::Bare)?;
         let found: Source = Source::new(&self.path, mount);
         match known.source.as_ref().map(|source| source.compare(&found)) {
             Some(Match::Bare) => return Err(Unreachable::Bare),
@@ -114,9 +106,5 @@ impl Root {
 }
 
 fn open_folder(path: &Path) -> Result<OwnedFd, Errno> {
-    open(
-        path,
-        OFlag::O_PATH | OFlag::O_DIRECTORY | OFlag::O_CLOEXEC,
-        Mode::empty(),
-    )
+    open(path, OFlag::O_PATH | OFlag::O_DIRECTORY | OFlag::O_CLOEXEC, Mode::empty())
 }

@@ -93,6 +93,7 @@ mod tests {
 
     fn source(mountpoint: &str, fstype: &str, name: &str) -> Source {
         let mount = MountEntry {
+            parent_id: 0,
             id: 1,
             device: (0, 1),
             root: "/".into(),
@@ -107,22 +108,10 @@ mod tests {
     #[test]
     fn a_bare_mount_point_is_told_from_another_source() {
         let known = source("/net/data", "nfs4", "one:/");
-        assert_eq!(
-            known.compare(&source("/net/data", "nfs4", "one:/")),
-            Match::Same
-        );
+        assert_eq!(known.compare(&source("/net/data", "nfs4", "one:/")), Match::Same);
         assert_eq!(known.compare(&source("/", "ext4", "/dev/sda")), Match::Bare);
-        assert_eq!(
-            known.compare(&source("/net/data", "autofs", "systemd-1")),
-            Match::Bare
-        );
-        assert_eq!(
-            known.compare(&source("/net/data", "nfs4", "two:/")),
-            Match::Other
-        );
-        assert_eq!(
-            source("/", "ext4", "/dev/sda").compare(&known),
-            Match::Other
-        );
+        assert_eq!(known.compare(&source("/net/data", "autofs", "systemd-1")), Match::Bare);
+        assert_eq!(known.compare(&source("/net/data", "nfs4", "two:/")), Match::Other);
+        assert_eq!(source("/", "ext4", "/dev/sda").compare(&known), Match::Other);
     }
 }

@@ -23,13 +23,7 @@ pub(super) fn statx(
     let mut answer: MaybeUninit<libc::statx> = MaybeUninit::zeroed();
     // SAFETY: the name is a C string, and the answer has room for a `statx`.
     Errno::result(name.with_nix_path(|name| unsafe {
-        libc::statx(
-            folder.as_raw_fd(),
-            name.as_ptr(),
-            flags,
-            mask,
-            answer.as_mut_ptr(),
-        )
+        libc::statx(folder.as_raw_fd(), name.as_ptr(), flags, mask, answer.as_mut_ptr())
     })?)?;
     // SAFETY: it holds only integers, and began as zeros.
     Ok(unsafe { answer.assume_init() })
@@ -37,12 +31,8 @@ pub(super) fn statx(
 
 /// Asks nothing of the server.
 pub(super) fn mount_id(file: BorrowedFd<'_>) -> Result<u64, Errno> {
-    let answer: libc::statx = statx(
-        file,
-        OsStr::new(""),
-        libc::AT_STATX_DONT_SYNC,
-        libc::STATX_MNT_ID,
-    )?;
+    let answer: libc::statx =
+        statx(file, OsStr::new(""), libc::AT_STATX_DONT_SYNC, libc::STATX_MNT_ID)?;
     if answer.stx_mask & libc::STATX_MNT_ID == 0 {
         Err(Errno::ENOSYS)
     } else {
@@ -59,10 +49,7 @@ pub(super) fn walk(mut from: OwnedFd, path: &Path) -> Result<OwnedFd, Errno> {
     let mut rest: &[u8] = path.as_os_str().as_bytes();
     while !rest.is_empty() {
         let cut: usize = match rest.get(..=limit) {
-            Some(most) => most
-                .iter()
-                .rposition(|byte| *byte == b'/')
-                .ok_or(Errno::ENAMETOOLONG)?,
+            Some(most) => most.iter().rposition(|byte| *byte == b'/').ok_or(Errno::ENAMETOOLONG)?,
             None => rest.len(),
         };
         from = openat2(from.as_fd(), &rest[..cut], how)?;
@@ -130,13 +117,7 @@ pub(crate) fn check_access(file: BorrowedFd<'_>, mask: i32) -> Result<(), Errno>
     let flags: i32 = libc::AT_EACCESS | libc::AT_EMPTY_PATH;
     // SAFETY: the path is a C string; the rest are integers.
     Errno::result(unsafe {
-        libc::syscall(
-            libc::SYS_faccessat2,
-            file.as_raw_fd(),
-            c"".as_ptr(),
-            mask,
-            flags,
-        )
+        libc::syscall(libc::SYS_faccessat2, file.as_raw_fd(), c"".as_ptr(), mask, flags)
     })
     .map(drop)
 }

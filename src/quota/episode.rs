@@ -37,19 +37,11 @@ pub(super) enum Phase {
 
 impl Episode {
     pub fn new(violation: Violation, needed: Pages, phase: Phase) -> Episode {
-        Episode {
-            violation,
-            needed,
-            phase,
-        }
+        Episode { violation, needed, phase }
     }
 
     fn is_flagged(&self, flags: Flags) -> bool {
-        if self.violation == Violation::MinFree {
-            flags.min_free
-        } else {
-            flags.max_size
-        }
+        if self.violation == Violation::MinFree { flags.min_free } else { flags.max_size }
     }
 }
 
@@ -67,17 +59,8 @@ impl Quota {
             return;
         }
         if ledger.max.is_some_and(|max| ledger.used() > max) {
-            self.call_cleaner(
-                ledger,
-                Violation::MaxSize {
-                    id: self.id.clone(),
-                },
-                Pages(0),
-            );
-        } else if self
-            .measure(ledger)
-            .is_some_and(|disk| disk.free < disk.floor)
-        {
+            self.call_cleaner(ledger, Violation::MaxSize { id: self.id.clone() }, Pages(0));
+        } else if self.measure(ledger).is_some_and(|disk| disk.free < disk.floor) {
             self.call_cleaner(ledger, Violation::MinFree, Pages(0));
         }
     }
@@ -86,13 +69,9 @@ impl Quota {
     pub fn is_answered(&self) -> bool {
         let ledger = self.ledger.lock();
         let flags: Option<Flags> = ledger.full.as_ref().and_then(|full| full.flags().ok());
-        ledger
-            .episode
-            .as_ref()
-            .zip(flags)
-            .is_some_and(|(episode, flags)| {
-                !matches!(episode.phase, Phase::Due) && !episode.is_flagged(flags)
-            })
+        ledger.episode.as_ref().zip(flags).is_some_and(|(episode, flags)| {
+            !matches!(episode.phase, Phase::Due) && !episode.is_flagged(flags)
+        })
     }
 
     /// Notes a cleaner's report. It is subtracted from the count only if `believed`.
@@ -127,9 +106,7 @@ impl Quota {
             return true;
         };
         let disk_gained: bool = episode.violation == Violation::MinFree
-            && self
-                .measure(&mut ledger)
-                .is_some_and(|disk| disk.free > free + SPARE);
+            && self.measure(&mut ledger).is_some_and(|disk| disk.free > free + SPARE);
         if disk_gained || ledger.used() < used {
             self.call_if_over(&mut ledger);
             return true;
@@ -146,12 +123,7 @@ impl Quota {
                 escape(&self.id_dir)
             );
         }
-        ledger.quiet_until = Tick::now()
-            + if starved {
-                STARVED_REST
-            } else {
-                FRUITLESS_REST
-            };
+        ledger.quiet_until = Tick::now() + if starved { STARVED_REST } else { FRUITLESS_REST };
         false
     }
 
@@ -160,12 +132,7 @@ impl Quota {
         let mut ledger = self.ledger.lock();
         let disk = self.measure(&mut ledger);
         let (used, max) = (ledger.used(), ledger.max);
-        let Ledger {
-            episode: Some(episode),
-            full: Some(full),
-            ..
-        } = &mut *ledger
-        else {
+        let Ledger { episode: Some(episode), full: Some(full), .. } = &mut *ledger else {
             return Ok(None);
         };
         let over: bool = match (episode.phase, &episode.violation) {
@@ -173,15 +140,11 @@ impl Quota {
                 let Some(guard) = full.try_lock()? else {
                     return Ok(Some(LOCK_RETRY));
                 };
-                let now: Duration = SystemTime::now()
-                    .duration_since(UNIX_EPOCH)
-                    .unwrap_or_default();
+                let now: Duration =
+                    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
                 guard.raise(&episode.violation, now.as_secs())?;
-                episode.phase = Phase::Raised {
-                    used,
-                    free: disk.map_or(Pages(0), |disk| disk.free),
-                    max,
-                };
+                episode.phase =
+                    Phase::Raised { used, free: disk.map_or(Pages(0), |disk| disk.free), max };
                 ledger.violations += 1;
                 return Ok(Some(SPACE_POLL));
             }

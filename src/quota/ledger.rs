@@ -113,9 +113,7 @@ impl Ledger {
     }
 
     pub fn disk_is_flagged(&self) -> bool {
-        self.full
-            .as_ref()
-            .is_some_and(|full| full.flags().is_ok_and(|flags| flags.min_free))
+        self.full.as_ref().is_some_and(|full| full.flags().is_ok_and(|flags| flags.min_free))
     }
 }
 
@@ -174,13 +172,9 @@ impl Quota {
             Some(refusal) => refusal,
         };
         match (refusal, urgency) {
-            (NoRoom::MaxSize, Urgency::Wanted) => self.call_cleaner(
-                &mut ledger,
-                Violation::MaxSize {
-                    id: self.id.clone(),
-                },
-                pages,
-            ),
+            (NoRoom::MaxSize, Urgency::Wanted) => {
+                self.call_cleaner(&mut ledger, Violation::MaxSize { id: self.id.clone() }, pages)
+            }
             (NoRoom::MinFree, Urgency::Wanted) if !ledger.disk_is_flagged() => {
                 self.call_cleaner(&mut ledger, Violation::MinFree, pages)
             }
@@ -196,10 +190,7 @@ impl Quota {
 
     fn obstacle(&self, ledger: &mut Ledger, pages: Pages) -> Option<NoRoom> {
         let wanted: Pages = ledger.reserved + pages;
-        if ledger
-            .last_trouble
-            .is_some_and(|at| Tick::now().since(at) < TROUBLE_PAUSE)
-        {
+        if ledger.last_trouble.is_some_and(|at| Tick::now().since(at) < TROUBLE_PAUSE) {
             return Some(NoRoom::Trouble);
         }
         match self.measure(ledger) {
@@ -221,29 +212,19 @@ impl Quota {
         if now.since(ledger.peers.read_at) > PEERS_LIFETIME {
             ledger.peers = self.read_peers(now);
         }
-        let own_floor: Pages = Pages::for_bytes(
-            ledger
-                .min_free
-                .bytes(space.blocks() * space.fragment_size()),
-        );
+        let own_floor: Pages =
+            Pages::for_bytes(ledger.min_free.bytes(space.blocks() * space.fragment_size()));
         // A filesystem that reports no size, such as tmpfs without one, has no limit.
         let free: u64 = if space.blocks() == 0 {
             u64::MAX / 2
         } else {
             space.blocks_available() * space.fragment_size()
         };
-        Some(Disk {
-            free: whole_pages(free),
-            floor: own_floor.max(ledger.peers.floor),
-            own_floor,
-        })
+        Some(Disk { free: whole_pages(free), floor: own_floor.max(ledger.peers.floor), own_floor })
     }
 
     fn read_peers(&self, now: Tick) -> Peers {
-        let mut peers: Peers = Peers {
-            read_at: now,
-            ..Peers::default()
-        };
+        let mut peers: Peers = Peers { read_at: now, ..Peers::default() };
         let folders = std::fs::read_dir(&self.cache_dir)
             .into_iter()
             .flatten()
@@ -268,9 +249,9 @@ impl Quota {
     /// The most that unpinned copies can take once everything else is evicted.
     pub fn capacity(&self) -> Pages {
         let mut ledger = self.ledger.lock();
-        let on_disk: Pages = self.measure(&mut ledger).map_or(Pages(0), |disk| {
-            disk.free + ledger.used() + ledger.peers.used - disk.floor
-        });
+        let on_disk: Pages = self
+            .measure(&mut ledger)
+            .map_or(Pages(0), |disk| disk.free + ledger.used() + ledger.peers.used - disk.floor);
         ledger.max.map_or(on_disk, |max| max.min(on_disk)) - ledger.on(Shelf::Pinned)
     }
 
@@ -390,13 +371,9 @@ impl Quota {
         status.used_pages = ledger.used();
         // Zero would say that there is no limit.
         status.max_pages = ledger.max.map_or(Pages(0), |max| max.max(Pages(1)));
-        status.min_free_pages = self
-            .measure(&mut ledger)
-            .map_or(Pages(0), |disk| disk.own_floor);
+        status.min_free_pages = self.measure(&mut ledger).map_or(Pages(0), |disk| disk.own_floor);
         drop(ledger);
-        status
-            .write(&self.id_dir)
-            .inspect_err(|_| self.ledger.lock().unpublished = true)
+        status.write(&self.id_dir).inspect_err(|_| self.ledger.lock().unpublished = true)
     }
 }
 

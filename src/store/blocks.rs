@@ -27,21 +27,14 @@ pub(super) fn checksum(mut bytes: &[u8]) -> u32 {
     while let Some(rest) = bytes.strip_suffix(&[0; 64]) {
         bytes = rest;
     }
-    let length: usize = bytes
-        .iter()
-        .rposition(|byte| *byte != 0)
-        .map_or(0, |last| last + 1);
+    let length: usize = bytes.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1);
     xxh3_64(&bytes[..length]) as u32
 }
 
 impl Blocks {
     /// The blocks that hold these bytes.
     pub fn covering(bytes: Range<u64>) -> Range<u64> {
-        if bytes.is_empty() {
-            0..0
-        } else {
-            bytes.start / BLOCK..bytes.end.div_ceil(BLOCK)
-        }
+        if bytes.is_empty() { 0..0 } else { bytes.start / BLOCK..bytes.end.div_ceil(BLOCK) }
     }
 
     /// The bytes that these blocks hold in a file of `size`.
@@ -55,12 +48,10 @@ impl Blocks {
     }
 
     pub(super) fn set(&mut self, block: u64, sum: u32) {
-        let group = self.groups.entry(block / GROUP).or_insert_with(|| {
-            Box::new(Group {
-                present: 0,
-                sums: [0; _],
-            })
-        });
+        let group = self
+            .groups
+            .entry(block / GROUP)
+            .or_insert_with(|| Box::new(Group { present: 0, sums: [0; _] }));
         self.count += !group.present >> (block % GROUP) & 1;
         group.present |= 1 << (block % GROUP);
         group.sums[(block % GROUP) as usize] = sum;
@@ -70,9 +61,8 @@ impl Blocks {
         if blocks.is_empty() {
             return;
         }
-        for (number, group) in self
-            .groups
-            .range_mut(blocks.start / GROUP..=(blocks.end - 1) / GROUP)
+        for (number, group) in
+            self.groups.range_mut(blocks.start / GROUP..=(blocks.end - 1) / GROUP)
         {
             for bit in (0..GROUP).filter(|bit| blocks.contains(&(number * GROUP + bit))) {
                 self.count -= group.present >> bit & 1;
@@ -86,10 +76,7 @@ impl Blocks {
     pub(super) fn first_absent(&self, blocks: Range<u64>) -> Option<u64> {
         let mut block: u64 = blocks.start;
         while block < blocks.end {
-            let present: u64 = self
-                .groups
-                .get(&(block / GROUP))
-                .map_or(0, |group| group.present);
+            let present: u64 = self.groups.get(&(block / GROUP)).map_or(0, |group| group.present);
             match u64::from((present >> (block % GROUP)).trailing_ones()) {
                 0 => return Some(block),
                 run => block += run,
@@ -101,11 +88,7 @@ impl Blocks {
     /// The pages that these blocks take in a file of `size`.
     pub(super) fn pages(&self, size: u64) -> Pages {
         let last: u64 = size.div_ceil(BLOCK).saturating_sub(1);
-        let short: u64 = if self.sum(last).is_some() {
-            (last + 1) * BLOCK - size
-        } else {
-            0
-        };
+        let short: u64 = if self.sum(last).is_some() { (last + 1) * BLOCK - size } else { 0 };
         Pages::for_bytes(self.count * BLOCK - short)
     }
 

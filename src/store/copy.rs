@@ -66,11 +66,7 @@ impl State {
     }
 
     fn pages(&self) -> Pages {
-        self.blocks
-            .as_ref()
-            .map_or(Pages::for_bytes(self.size), |blocks| {
-                blocks.pages(self.size)
-            })
+        self.blocks.as_ref().map_or(Pages::for_bytes(self.size), |blocks| blocks.pages(self.size))
     }
 }
 
@@ -85,11 +81,7 @@ impl Copy {
             .custom_flags(libc::O_NOATIME)
             .open(store.path(node, place))?;
         store.open_partial((node, place.tag), Pages(0));
-        let state: State = State {
-            place,
-            size,
-            blocks: Some(Blocks::default()),
-        };
+        let state: State = State { place, size, blocks: Some(Blocks::default()) };
         Ok(Copy {
             store: store.clone(),
             node,
@@ -119,24 +111,16 @@ impl Copy {
                 .resolve(resolve);
             openat2(AT_FDCWD, &store.path(node, place), how)
         };
-        let file: File = match open(OFlag::O_RDWR).or_else(|errno| {
-            if errno == Errno::EROFS {
-                open(OFlag::O_RDONLY)
-            } else {
-                Err(errno)
-            }
-        }) {
+        let file: File = match open(OFlag::O_RDWR)
+            .or_else(|errno| if errno == Errno::EROFS { open(OFlag::O_RDONLY) } else { Err(errno) })
+        {
             Ok(file) => file.into(),
             Err(_) if ready == Ready::Now => return Err(Fault::NotReady),
             Err(Errno::ENOENT) => return Err(Fault::Missing),
             Err(errno) => return Err(Fault::Disk(errno.into())),
         };
         let found = file.metadata()?;
-        let state: State = State {
-            place,
-            size,
-            blocks,
-        };
+        let state: State = State { place, size, blocks };
         if place.shelf == Shelf::Partial {
             store.open_partial((node, place.tag), state.pages());
         } else if found.len() != size {
@@ -183,12 +167,7 @@ impl Copy {
         let end: u64 = blocks.end.min(state.size.div_ceil(BLOCK));
         let start: u64 = held.first_absent(blocks.start..end)?;
         let end: u64 = end.min(start.saturating_add(most));
-        Some(
-            start
-                ..(start..end)
-                    .find(|block| held.sum(*block).is_some())
-                    .unwrap_or(end),
-        )
+        Some(start..(start..end).find(|block| held.sum(*block).is_some()).unwrap_or(end))
     }
 
     /// Cleaners order copies by atime, which the cache disk's mount options may not keep.
@@ -234,12 +213,12 @@ impl Copy {
             }
             Ready::Now => {}
             Ready::Whenever => {
-                self.file
-                    .read_exact_at(&mut buffer, bytes.start)
-                    .map_err(|error| match error.kind() {
+                self.file.read_exact_at(&mut buffer, bytes.start).map_err(|error| {
+                    match error.kind() {
                         io::ErrorKind::UnexpectedEof => Fault::Damaged("it is cut short"),
                         _ => Fault::Disk(error),
-                    })?
+                    }
+                })?
             }
         }
         if blocks
@@ -266,11 +245,8 @@ impl Copy {
         }
         self.file.write_all_at(data, first * BLOCK)?;
         let blocks: &mut Blocks = state.blocks()?;
-        (first..)
-            .zip(sums)
-            .for_each(|(block, sum)| blocks.set(block, sum));
-        self.store
-            .charge((self.node, state.place.tag), state.pages(), Some(room))?;
+        (first..).zip(sums).for_each(|(block, sum)| blocks.set(block, sum));
+        self.store.charge((self.node, state.place.tag), state.pages(), Some(room))?;
         Ok(true)
     }
 
@@ -310,8 +286,7 @@ impl Copy {
                 run.start,
             )?;
         }
-        self.store
-            .charge((self.node, state.place.tag), state.pages(), room)
+        self.store.charge((self.node, state.place.tag), state.pages(), room)
     }
 
     /// Repeats a truncation that the origin has taken. After an error the copy must be dropped.
@@ -326,16 +301,13 @@ impl Copy {
                 self.read_blocks(&state, last..size.div_ceil(BLOCK), Ready::Whenever)?;
             state.blocks()?.forget(last..u64::MAX);
             if let Some(cut) = cut.filter(|cut| !cut.is_empty()) {
-                state
-                    .blocks()?
-                    .set(last, checksum(&cut[..(size % BLOCK) as usize]));
+                state.blocks()?.set(last, checksum(&cut[..(size % BLOCK) as usize]));
             }
             state.size = size;
             self.file.set_len(size)?;
         }
         let room: Option<Reservation<'_>> = self.make_room(&state, before)?;
-        self.store
-            .charge((self.node, state.place.tag), state.pages(), room)
+        self.store.charge((self.node, state.place.tag), state.pages(), room)
     }
 
     /// For bytes that the origin changed in a way that the copy cannot repeat.
@@ -345,8 +317,7 @@ impl Copy {
         self.grow(&mut state, size)?;
         state.blocks()?.forget(Blocks::covering(bytes));
         let room: Option<Reservation<'_>> = self.make_room(&state, before)?;
-        self.store
-            .charge((self.node, state.place.tag), state.pages(), room)
+        self.store.charge((self.node, state.place.tag), state.pages(), room)
     }
 
     /// Adds a hole, which takes no space on disk until it is written.
@@ -376,11 +347,7 @@ impl Copy {
 
     /// Makes the last [`Copy::shift`] outlast a power cut.
     pub fn sync_name(&self) -> io::Result<()> {
-        File::open(
-            self.store
-                .folder(self.place().shelf, super::shard_of(self.node)),
-        )?
-        .sync_all()
+        File::open(self.store.folder(self.place().shelf, super::shard_of(self.node)))?.sync_all()
     }
 
     /// Reads every block that the copy holds against its checksum.
@@ -412,10 +379,8 @@ impl Drop for Copy {
 
 /// Fills `buffer` if the page cache has all of it.
 fn read_resident(file: &File, buffer: &mut [u8], offset: u64) -> bool {
-    let part: libc::iovec = libc::iovec {
-        iov_base: buffer.as_mut_ptr().cast(),
-        iov_len: buffer.len(),
-    };
+    let part: libc::iovec =
+        libc::iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: buffer.len() };
     // SAFETY: `part` describes one live, writable slice.
     let count: isize =
         unsafe { libc::preadv2(file.as_raw_fd(), &part, 1, offset as i64, libc::RWF_NOWAIT) };
@@ -423,9 +388,7 @@ fn read_resident(file: &File, buffer: &mut [u8], offset: u64) -> bool {
 }
 
 fn unix_seconds() -> i64 {
-    SystemTime::now()
-        .duration_since(UNIX_EPOCH)
-        .map_or(0, |since| since.as_secs() as i64)
+    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_secs() as i64)
 }
 
 #[cfg(test)]
@@ -474,10 +437,7 @@ mod tests {
         copy.write(0, &[7; 200_000]).unwrap();
         copy.file.write_all_at(&[8], 150_000).unwrap();
         assert!(copy.read(0, 100, Ready::Whenever).is_ok());
-        assert!(matches!(
-            copy.read(140_000, 100, Ready::Whenever),
-            Err(Fault::Damaged(_))
-        ));
+        assert!(matches!(copy.read(140_000, 100, Ready::Whenever), Err(Fault::Damaged(_))));
         assert!(matches!(copy.verify(), Err(Fault::Damaged(_))));
     }
 
@@ -487,10 +447,7 @@ mod tests {
         let store = store(folder.path(), "1M");
         let first = Copy::create(&store, NodeId(2), 0).unwrap();
         first.write(0, &[1; 800_000]).unwrap();
-        assert_eq!(
-            store.reserve(Pages(100), Urgency::Wanted).err(),
-            Some(NoRoom::MaxSize)
-        );
+        assert_eq!(store.reserve(Pages(100), Urgency::Wanted).err(), Some(NoRoom::MaxSize));
         drop(first);
         assert!(store.reserve(Pages(100), Urgency::Ahead).is_err());
         assert!(store.reserve(Pages(100), Urgency::Wanted).is_ok());

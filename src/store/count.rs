@@ -42,19 +42,15 @@ impl Store {
         let modified =
             |path: &Path| -> Option<SystemTime> { fs::metadata(path).ok()?.modified().ok() };
         let path: PathBuf = self.count_path();
-        let (saved, text) = (
-            modified(&path),
-            fs::read_to_string(&path).unwrap_or_default(),
-        );
+        let (saved, text) = (modified(&path), fs::read_to_string(&path).unwrap_or_default());
         let _ = fs::remove_file(&path);
         let Some(lines) = text.strip_suffix("end\n") else {
             return false;
         };
         let (mut complete, mut pinned) = (Pages(0), Pages(0));
         for line in lines.lines() {
-            let Some((name, Ok(pages))) = line
-                .split_once(' ')
-                .map(|(name, pages)| (name, pages.parse().map(Pages)))
+            let Some((name, Ok(pages))) =
+                line.split_once(' ').map(|(name, pages)| (name, pages.parse().map(Pages)))
             else {
                 return false;
             };
@@ -67,9 +63,7 @@ impl Store {
         }
         // Reports that came while unmounted are yet to be subtracted; deletions only lower the truth.
         self.quota.recounted(complete, pinned);
-        self.exposed_folders()
-            .chain(self.top_folders())
-            .all(|folder| modified(&folder) < saved)
+        self.exposed_folders().chain(self.top_folders()).all(|folder| modified(&folder) < saved)
     }
 
     /// Asks for a recount.
@@ -85,12 +79,8 @@ impl Store {
     fn found_partial(&self, key: Key, pages: Pages) {
         if let std::collections::hash_map::Entry::Vacant(unknown) = self.partials.lock().entry(key)
         {
-            unknown.insert(Partial {
-                pages,
-                idle_since: Some(Tick::now()),
-            });
-            self.quota
-                .book((Shelf::Partial, Pages(0)), (Shelf::Partial, pages), None);
+            unknown.insert(Partial { pages, idle_since: Some(Tick::now()) });
+            self.quota.book((Shelf::Partial, Pages(0)), (Shelf::Partial, pages), None);
         }
     }
 
@@ -112,8 +102,7 @@ impl Store {
         let shards: Vec<_> = self.shards.iter().map(|shard| shard.lock()).collect();
         let total =
             |shelf: Shelf| -> Pages { shards.iter().map(|pages| pages[shelf as usize]).sum() };
-        self.quota
-            .recounted(total(Shelf::Complete), total(Shelf::Pinned));
+        self.quota.recounted(total(Shelf::Complete), total(Shelf::Pinned));
     }
 
     fn recount_partials(&self) {
@@ -122,13 +111,7 @@ impl Store {
             .filter_map(|entry| parse_name(&entry.file_name()));
         for (node, tag) in known.into_iter().chain(found) {
             let _no_move = self.shards[super::shard_of(node)].lock();
-            match fs::symlink_metadata(self.path(
-                node,
-                CopyRef {
-                    tag,
-                    shelf: Shelf::Partial,
-                },
-            )) {
+            match fs::symlink_metadata(self.path(node, CopyRef { tag, shelf: Shelf::Partial })) {
                 Ok(file) => self.found_partial(
                     (node, tag),
                     Pages::for_bytes(file.len().min(file.blocks() * 512)),
@@ -139,8 +122,7 @@ impl Store {
                         .lock()
                         .remove(&(node, tag))
                         .map_or(Pages(0), |partial| partial.pages);
-                    self.quota
-                        .book((Shelf::Partial, gone), (Shelf::Partial, Pages(0)), None);
+                    self.quota.book((Shelf::Partial, gone), (Shelf::Partial, Pages(0)), None);
                 }
             }
         }
@@ -160,8 +142,5 @@ impl Store {
 }
 
 fn entries(folder: &Path) -> impl Iterator<Item = DirEntry> + use<> {
-    fs::read_dir(folder)
-        .into_iter()
-        .flatten()
-        .map_while(Result::ok)
+    fs::read_dir(folder).into_iter().flatten().map_while(Result::ok)
 }

@@ -51,11 +51,7 @@ impl Layout {
         if let Some(newer) = format.filter(|format| *format > FORMAT) {
             return Err(LayoutError::Newer(escape(id_dir), newer));
         }
-        DirBuilder::new()
-            .recursive(true)
-            .mode(0o700)
-            .create(id_dir)
-            .map_err(unusable)?;
+        DirBuilder::new().recursive(true).mode(0o700).create(id_dir).map_err(unusable)?;
         let top: fs::Metadata = fs::metadata(cache_dir).map_err(unusable)?;
         // A shared folder such as /tmp is left as it is: the mount's own folder in it is private.
         if top.mode() & libc::S_ISVTX == 0
@@ -125,10 +121,5 @@ impl Drop for Layout {
 }
 
 fn private_file(path: &Path) -> io::Result<File> {
-    File::options()
-        .create(true)
-        .append(true)
-        .mode(0o600)
-        .custom_flags(libc::O_NOFOLLOW)
-        .open(path)
+    File::options().create(true).append(true).mode(0o600).custom_flags(libc::O_NOFOLLOW).open(path)
 }

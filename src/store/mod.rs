@@ -90,8 +90,7 @@ impl Store {
     }
 
     fn path(&self, node: NodeId, copy: CopyRef) -> PathBuf {
-        self.folder(copy.shelf, shard_of(node))
-            .join(format!("{:x}-{:08x}", node.0, copy.tag))
+        self.folder(copy.shelf, shard_of(node)).join(format!("{:x}-{:08x}", node.0, copy.tag))
     }
 
     /// The folders whose files others may delete.
@@ -144,20 +143,10 @@ impl Store {
         let Some((since, (node, tag), _)) = idle().min() else {
             return false;
         };
-        let wanted: bool = when(
-            idle().count(),
-            idle().map(|(_, _, pages)| pages).sum(),
-            since,
-        );
+        let wanted: bool = when(idle().count(), idle().map(|(_, _, pages)| pages).sum(), since);
         drop(partials);
         if wanted {
-            self.remove(
-                node,
-                CopyRef {
-                    tag,
-                    shelf: Shelf::Partial,
-                },
-            );
+            self.remove(node, CopyRef { tag, shelf: Shelf::Partial });
         }
         wanted
     }
@@ -170,18 +159,11 @@ impl Store {
 
     pub fn remove(&self, node: NodeId, copy: CopyRef) {
         // By way of the partial shelf, so that a deletion seen on the others is never our own.
-        let doomed: CopyRef = CopyRef {
-            shelf: Shelf::Partial,
-            ..copy
-        };
+        let doomed: CopyRef = CopyRef { shelf: Shelf::Partial, ..copy };
         let moved: bool = copy.shelf == Shelf::Partial || self.shift(node, copy, doomed).is_ok();
         let _ = fs::remove_file(self.path(node, if moved { doomed } else { copy }));
         if let Some(partial) = self.partials.lock().remove(&(node, copy.tag)) {
-            self.quota.book(
-                (Shelf::Partial, partial.pages),
-                (Shelf::Partial, Pages(0)),
-                None,
-            );
+            self.quota.book((Shelf::Partial, partial.pages), (Shelf::Partial, Pages(0)), None);
         }
     }
 
@@ -196,29 +178,19 @@ impl Store {
         }
         let mut partials = self.partials.lock();
         let before: Pages = match from.shelf {
-            Shelf::Partial => partials
-                .remove(&(node, from.tag))
-                .map_or(Pages(0), |partial| partial.pages),
+            Shelf::Partial => {
+                partials.remove(&(node, from.tag)).map_or(Pages(0), |partial| partial.pages)
+            }
             _ => whole,
         };
-        let after: Pages = if (from.shelf, to.shelf) == (Shelf::Partial, Shelf::Partial) {
-            before
-        } else {
-            whole
-        };
+        let after: Pages =
+            if (from.shelf, to.shelf) == (Shelf::Partial, Shelf::Partial) { before } else { whole };
         if to.shelf == Shelf::Partial {
-            partials.insert(
-                (node, to.tag),
-                Partial {
-                    pages: after,
-                    idle_since: None,
-                },
-            );
+            partials.insert((node, to.tag), Partial { pages: after, idle_since: None });
         }
         shard[from.shelf as usize] -= before;
         shard[to.shelf as usize] += after;
-        self.quota
-            .book((from.shelf, before), (to.shelf, after), None);
+        self.quota.book((from.shelf, before), (to.shelf, after), None);
         Ok(())
     }
 
@@ -236,18 +208,9 @@ impl Store {
 
     fn open_partial(&self, key: Key, pages: Pages) {
         let mut partials = self.partials.lock();
-        let before: Option<Partial> = partials.insert(
-            key,
-            Partial {
-                pages,
-                idle_since: None,
-            },
-        );
+        let before: Option<Partial> = partials.insert(key, Partial { pages, idle_since: None });
         self.quota.book(
-            (
-                Shelf::Partial,
-                before.map_or(Pages(0), |partial| partial.pages),
-            ),
+            (Shelf::Partial, before.map_or(Pages(0), |partial| partial.pages)),
             (Shelf::Partial, pages),
             None,
         );

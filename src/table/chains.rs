@@ -41,11 +41,7 @@ impl<K, T> Chains<K, T> {
     pub fn new(capacity: usize) -> Self {
         let mut buckets: Vec<Id> = reserved(capacity * BUCKETS_PER_KEY);
         buckets.push(NONE);
-        Chains {
-            nodes: Slots::new(capacity),
-            buckets,
-            mask: 0,
-        }
+        Chains { nodes: Slots::new(capacity), buckets, mask: 0 }
     }
 
     pub fn len(&self) -> usize {
@@ -78,12 +74,7 @@ impl<K, T> Chains<K, T> {
         while self.buckets.len() < (self.len() + 1) * BUCKETS_PER_KEY {
             self.split_bucket();
         }
-        let id: Id = self.nodes.add(Node {
-            key,
-            item,
-            hash,
-            next: NONE,
-        });
+        let id: Id = self.nodes.add(Node { key, item, hash, next: NONE });
         self.chain(id);
         id
     }

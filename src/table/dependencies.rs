@@ -36,13 +36,8 @@ impl<K: Eq + Clone> Dependencies<K> {
             Some(key) => key,
             None => self.keys.add(hash, on.clone(), NONE),
         };
-        *first_edge = self.edges.add(Edge {
-            entry,
-            key,
-            next_of_entry: *first_edge,
-        });
-        self.edges_of_key
-            .push_last(&mut self.keys[key], *first_edge);
+        *first_edge = self.edges.add(Edge { entry, key, next_of_entry: *first_edge });
+        self.edges_of_key.push_last(&mut self.keys[key], *first_edge);
     }
 
     /// Drops all edges of one entry.

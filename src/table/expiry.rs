@@ -37,20 +37,14 @@ pub(super) struct Expiry {
 
 impl Expiry {
     pub fn new(capacity: usize) -> Self {
-        Expiry {
-            groups: BTreeMap::new(),
-            members: Rings::new(capacity),
-        }
+        Expiry { groups: BTreeMap::new(), members: Rings::new(capacity) }
     }
 
     pub fn add(&mut self, id: Id, expires: Tick, grain: Grain) {
         if expires == Tick::NEVER {
             return;
         }
-        let empty: Group = Group {
-            first: NONE,
-            latest: expires,
-        };
+        let empty: Group = Group { first: NONE, latest: expires };
         let group: &mut Group = self.groups.entry(grain.group_end(expires)).or_insert(empty);
         group.latest = group.latest.max(expires);
         self.members.push_last(&mut group.first, id);

@@ -98,10 +98,7 @@ impl<K: Hash + Eq + Clone, V> Table<K, V> {
             recency: Recency::new(capacity),
             expiry: Expiry::new(capacity),
             dependencies: Dependencies::new(capacity),
-            counters: Counters {
-                capacity: capacity as u64,
-                ..Counters::default()
-            },
+            counters: Counters { capacity: capacity as u64, ..Counters::default() },
         }
     }
 
@@ -122,19 +119,13 @@ impl<K: Hash + Eq + Clone, V> Table<K, V> {
             None => {}
         }
         let grain: Grain = Grain::new(expires, now);
-        let entry: Entry<V> = Entry {
-            value,
-            expires,
-            grain,
-            first_edge: NONE,
-        };
+        let entry: Entry<V> = Entry { value, expires, grain, first_edge: NONE };
         let id: Id = self.entries.add(hash, key, entry);
         self.recency.add(id);
         self.expiry.add(id, expires, grain);
         for key in on {
             let hash: KeyHash = self.hash(key);
-            self.dependencies
-                .add(id, &mut self.entries[id].first_edge, hash, key);
+            self.dependencies.add(id, &mut self.entries[id].first_edge, hash, key);
         }
     }
 

@@ -18,11 +18,7 @@ pub(super) struct Recency {
 
 impl Recency {
     pub fn new(capacity: usize) -> Self {
-        Recency {
-            order: Rings::new(capacity),
-            oldest: NONE,
-            used: Vec::with_capacity(BATCH),
-        }
+        Recency { order: Rings::new(capacity), oldest: NONE, used: Vec::with_capacity(BATCH) }
     }
 
     #[inline]

@@ -31,12 +31,7 @@ pub(super) struct Slots<T> {
 
 impl<T> Slots<T> {
     pub fn new(capacity: usize) -> Self {
-        Slots {
-            block: reserved(capacity),
-            fresh: 0,
-            free: NONE,
-            len: 0,
-        }
+        Slots { block: reserved(capacity), fresh: 0, free: NONE, len: 0 }
     }
 
     pub fn len(&self) -> usize {

@@ -74,13 +74,7 @@ fn random_operations_match_a_plain_map() {
                     let on: Vec<u16> = (0..rng.u8(..3)).map(|_| rng.u16(..keys)).collect();
                     table.insert_depending(key, step, Tick(expires), Tick(now), &on);
                     follow_insert(&table, &mut map, &mut want, now);
-                    let entry = Plain {
-                        value: step,
-                        inserted: now,
-                        expires,
-                        used: step,
-                        on,
-                    };
+                    let entry = Plain { value: step, inserted: now, expires, used: step, on };
                     map.insert(key, entry);
                 }
                 500..900 => {

@@ -10,10 +10,7 @@ type Job = Box<dyn FnOnce() + Send>;
 
 /// Starts a named thread that lives as long as the mount.
 pub(crate) fn service(name: &str, body: impl FnOnce() + Send + 'static) {
-    if let Err(error) = std::thread::Builder::new()
-        .name(name.to_owned())
-        .spawn(body)
-    {
+    if let Err(error) = std::thread::Builder::new().name(name.to_owned()).spawn(body) {
         log::error!("cannot start the {name} thread: {error}");
     }
 }

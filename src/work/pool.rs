@@ -17,11 +17,7 @@ struct Pool {
     workers: usize,
 }
 
-static POOL: Mutex<Pool> = Mutex::new(Pool {
-    jobs: VecDeque::new(),
-    idle: Vec::new(),
-    workers: 0,
-});
+static POOL: Mutex<Pool> = Mutex::new(Pool { jobs: VecDeque::new(), idle: Vec::new(), workers: 0 });
 
 pub(crate) fn spawn(job: impl FnOnce() + Send + 'static) {
     let mut pool = POOL.lock();
@@ -33,9 +29,7 @@ pub(crate) fn spawn(job: impl FnOnce() + Send + 'static) {
     }
     pool.workers += 1;
     drop(pool);
-    let thread = std::thread::Builder::new()
-        .name("worker".to_owned())
-        .stack_size(STACK_BYTES);
+    let thread = std::thread::Builder::new().name("worker".to_owned()).stack_size(STACK_BYTES);
     if let Err(error) = thread.spawn(work) {
         POOL.lock().workers -= 1;
         log::warn!("cannot start a worker, so a call waits for a free one: {error}");

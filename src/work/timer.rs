@@ -12,10 +12,7 @@ struct Agenda {
     added: u64,
 }
 
-static AGENDA: Mutex<Agenda> = Mutex::new(Agenda {
-    jobs: BTreeMap::new(),
-    added: 0,
-});
+static AGENDA: Mutex<Agenda> = Mutex::new(Agenda { jobs: BTreeMap::new(), added: 0 });
 static CHANGED: Condvar = Condvar::new();
 
 pub(crate) fn after(delay: Duration, job: impl FnOnce() + Send + 'static) {

@@ -85,10 +85,7 @@ fn refresh_mends_a_change_that_sshfs_cannot_show() {
     site.put("file", "first");
     let mount = site.mount("actimeo=1");
     mount.cache("file");
-    sh(
-        &site.export,
-        "printf again > new; touch -r file new; mv new file",
-    );
+    sh(&site.export, "printf again > new; touch -r file new; mv new file");
     mount.command(&["refresh"], "file");
     assert_eq!(mount.text("file"), "again");
 }

@@ -24,12 +24,7 @@ fn pjdfstest(site: &Site, folder: &Path) -> (BTreeSet<String>, String) {
     let config = site.scratch.path("pjdfstest.toml");
     fs::write(&config, PJDFSTEST_CONFIG).unwrap();
     let mut command = Command::new("pjdfstest");
-    command
-        .env("NO_COLOR", "1")
-        .arg("-c")
-        .arg(config)
-        .arg("-p")
-        .arg(folder);
+    command.env("NO_COLOR", "1").arg("-c").arg(config).arg("-p").arg(folder);
     let output = command.arg("-s").arg(site.scratch.root()).output().unwrap();
     let report = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
     let passed = report.lines().filter_map(|line| line.strip_suffix(" ok"));
@@ -43,16 +38,9 @@ fn pjdfstest_fails_nothing_that_ext4_passes() {
     assert!(on_ext4.len() > 350, "{report}");
     let mount = site.mount("allow_other,suid,dev");
     let (on_mount, report) = pjdfstest(&site, mount.root());
-    println!(
-        "pjdfstest passes {} on ext4, {} on the mount",
-        on_ext4.len(),
-        on_mount.len()
-    );
+    println!("pjdfstest passes {} on ext4, {} on the mount", on_ext4.len(), on_mount.len());
     let missed: Vec<_> = on_ext4.difference(&on_mount).collect();
-    let details: Vec<_> = report
-        .lines()
-        .filter(|line| !line.ends_with(" ok"))
-        .collect();
+    let details: Vec<_> = report.lines().filter(|line| !line.ends_with(" ok")).collect();
     assert!(missed.is_empty(), "{missed:?}\n{}", details.join("\n"));
 }
 
@@ -67,10 +55,7 @@ fn fsx_on_a_local_origin(options: &str) {
 cases!(fsx_on_a_local_origin: by_default = "", nopassthrough = "nopassthrough");
 
 fn fsx_over_sshfs(options: &str) {
-    let site = Site::on_disk("tmpfs", 16).over(Wire {
-        rtt_ms: 1.0,
-        ..Wire::default()
-    });
+    let site = Site::on_disk("tmpfs", 16).over(Wire { rtt_ms: 1.0, ..Wire::default() });
     fsx(&site, &site.mount(options), 5000, "");
 }
 cases!(fsx_over_sshfs: by_default = "", nopassthrough = "nopassthrough");
@@ -82,10 +67,7 @@ fn fsx_while_the_cleaner_evicts() {
     let mount = site.launch("max_size=1500K").patience(seconds(400)).start();
     std::thread::scope(|scope| {
         let exerciser = scope.spawn(|| fsx(&site, &mount, 100_000, HOLES));
-        for n in (0..files.count)
-            .cycle()
-            .take_while(|_| !exerciser.is_finished())
-        {
+        for n in (0..files.count).cycle().take_while(|_| !exerciser.is_finished()) {
             drop_pages(mount.at(n.to_string()));
             files.check(&mount, n);
             std::thread::sleep(std::time::Duration::from_millis(20));

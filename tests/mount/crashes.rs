@@ -26,11 +26,7 @@ fn write_until_failure(path: &Path, acknowledged: &mut Vec<u8>, mut rng: Rng) ->
         let mut write = || -> io::Result<()> {
             let file = File::options().write(true).open(path)?;
             file.write_all_at(&bytes, offset as u64)?;
-            if rng.bool() {
-                file.sync_data()
-            } else {
-                Ok(close(file)?)
-            }
+            if rng.bool() { file.sync_data() } else { Ok(close(file)?) }
         };
         if write().is_err() {
             return attempted;
@@ -45,9 +41,7 @@ fn kills_under_load_lose_no_acknowledged_write_and_serve_no_wrong_byte() {
     let site = Site::local();
     let files = Numbered::put(&site, 24, 400 * KIB + 1);
     let mut written = ["w0", "w1"].map(|name| (name, seeded(99, WRITTEN_SIZE)));
-    written
-        .iter()
-        .for_each(|(name, bytes)| site.put(name, bytes));
+    written.iter().for_each(|(name, bytes)| site.put(name, bytes));
     let mut rng = Rng::with_seed(setting("NEARCACHE_SEED", 1));
     // Writing copies and evicting them goes on all the time under this cap.
     let mut mount = site.mount("max_size=6M");
@@ -88,11 +82,7 @@ fn kills_under_load_lose_no_acknowledged_write_and_serve_no_wrong_byte() {
             let found = fs::read(site.at(name)).unwrap();
             let explained = |at: usize| [acknowledged[at], attempted[at]].contains(&found[at]);
             assert_eq!(found.len(), WRITTEN_SIZE);
-            assert_eq!(
-                (0..WRITTEN_SIZE).find(|at| !explained(*at)),
-                None,
-                "a lost write"
-            );
+            assert_eq!((0..WRITTEN_SIZE).find(|at| !explained(*at)), None, "a lost write");
             *acknowledged = found;
         }
     }
@@ -110,9 +100,7 @@ fn copies_survive_a_kill() {
     mount.kill();
     mount.start();
     assert_eq!(site.link().cost(|| files.check_all(&mount)).reads, 0);
-    let mounts = mount_table()
-        .into_iter()
-        .filter(|entry| entry.0 == site.mountpoint);
+    let mounts = mount_table().into_iter().filter(|entry| entry.0 == site.mountpoint);
     assert_eq!(mounts.count(), 1, "the dead mount lies underneath");
 }
 

@@ -49,8 +49,7 @@ cases!(a_bad_copy_is_fetched_again:
 
 fn flip_a_byte(path: &Path) {
     let file = open_rw(path);
-    file.write_all_at(&[!read_range(&file, 200_000, 1)[0]], 200_000)
-        .unwrap();
+    file.write_all_at(&[!read_range(&file, 200_000, 1)[0]], 200_000).unwrap();
 }
 
 #[test]
@@ -84,9 +83,7 @@ fn a_write_beside_a_flipped_byte_does_not_bless_it() {
     let mount = site.mount("actimeo=600");
     files.cache_all(&mount);
     flip_a_byte(&mount.copies()[0].0);
-    open_rw(mount.at("0"))
-        .write_all_at(b"new", 210_000)
-        .unwrap();
+    open_rw(mount.at("0")).write_all_at(b"new", 210_000).unwrap();
     drop_pages(mount.at("0"));
     assert_same_tree(mount.root(), &site.export);
 }
@@ -122,9 +119,7 @@ fn the_cache_folder_may_be_removed_under_a_live_mount() {
     let mount = site.mount("");
     files.cache_all(&mount);
     let open = File::open(mount.at("0")).unwrap();
-    wait_until("rm -rf to win", || {
-        fs::remove_dir_all(&site.cache_dir).is_ok()
-    });
+    wait_until("rm -rf to win", || fs::remove_dir_all(&site.cache_dir).is_ok());
     reread(&files, &mount);
     assert_bytes(&read_range(&open, 0, files.size), &files.bytes(0));
     drop(open);
@@ -146,10 +141,7 @@ fn a_bad_cache_disk_fails_no_call((kind, fault): (&str, fn(&Path))) {
     let lines = mount.logged("");
     fault(&site.scratch.path("disk"));
     reread(&files, &mount);
-    sh(
-        mount.root(),
-        "seq 99999 > new; echo more >> 0; mv 1 moved; rm 2",
-    );
+    sh(mount.root(), "seq 99999 > new; echo more >> 0; mv 1 moved; rm 2");
     assert_same_tree(mount.root(), &site.export);
     // Copies, the store and the status file may each complain, but not once for each file.
     let complaints = settled(seconds(2), || mount.logged("")) - lines;

@@ -16,9 +16,7 @@ fn followed(site: &Site, options: &str) -> Mount {
 #[track_caller]
 pub fn wait_until_alike(mount: &Mount, truth: &Path, what: &str) {
     let truth = snapshot(truth);
-    wait_until(what, || {
-        try_snapshot(mount.root()).is_ok_and(|tree| tree == truth)
-    });
+    wait_until(what, || try_snapshot(mount.root()).is_ok_and(|tree| tree == truth));
 }
 
 #[test]
@@ -28,15 +26,9 @@ fn every_kind_of_change_shows_long_before_the_timeout() {
     let mount = followed(&site, "actimeo=3600");
     assert_same_tree(mount.root(), &site.export);
     assert!(!mount.at("4/d/new").exists());
-    change_all(&site.export, |change| {
-        wait_until_alike(&mount, &site.export, change)
-    });
+    change_all(&site.export, |change| wait_until_alike(&mount, &site.export, change));
     assert!(!mount.at("11/d/e/g").exists());
-    for change in [
-        "echo 1 > 11/moved/e/g",
-        "mkdir -p x/y; echo 2 > x/y/z",
-        "echo 3 > x/y/z",
-    ] {
+    for change in ["echo 1 > 11/moved/e/g", "mkdir -p x/y; echo 2 > x/y/z", "echo 3 > x/y/z"] {
         sh(&site.export, change);
         wait_until_alike(&mount, &site.export, change);
     }
@@ -48,10 +40,7 @@ fn every_kind_of_change_shows_long_before_the_timeout() {
 #[test]
 fn a_change_reaches_other_links_odd_names_and_open_files() {
     let site = Site::local();
-    sh(
-        &site.export,
-        r"mkdir d; echo old | tee a $'\xff\n x'; ln a d/b",
-    );
+    sh(&site.export, r"mkdir d; echo old | tee a $'\xff\n x'; ln a d/b");
     let mount = followed(&site, "actimeo=3600");
     assert_same_tree(mount.root(), &site.export);
     let open = fs::File::open(mount.at("d/b")).unwrap();
@@ -83,19 +72,14 @@ fn over_sshfs_an_unchanged_tree_is_free_and_a_change_outlives_sshfss_cache() {
     // For its first 20 s the feed cannot vouch for what sshfs had cached before.
     let pass = || {
         std::thread::sleep(seconds(3));
-        site.link()
-            .cost(|| assert_same_tree(mount.root(), &site.export))
-            .requests
+        site.link().cost(|| assert_same_tree(mount.root(), &site.export)).requests
     };
     wait_within(seconds(60), "a pass without requests", || pass() == 0);
     assert_eq!(pass(), 0);
 
     // sshfs now holds the old attributes, and goes on giving them after the records have come.
     snapshot(&site.origin);
-    sh(
-        &site.export,
-        "cd d0/d0/d0; echo more >> f0; chmod 600 f1; rm f2; echo new > new",
-    );
+    sh(&site.export, "cd d0/d0/d0; echo more >> f0; chmod 600 f1; rm f2; echo new > new");
     let truth = snapshot(&site.export);
     wait_within(seconds(45), "the changes", || {
         try_snapshot(mount.root()).is_ok_and(|tree| tree == truth)
@@ -108,9 +92,7 @@ fn the_echo_of_own_writes_keeps_their_copies() {
     let mount = followed(&site, "actimeo=3600");
     fs::write(mount.at("draft"), seeded(1, 2 * MIB)).unwrap();
     sh(mount.root(), "mv draft file; chmod 600 file");
-    wait_until("the echo", || {
-        mount.status()["feed"]["records"].as_u64() > Some(0)
-    });
+    wait_until("the echo", || mount.status()["feed"]["records"].as_u64() > Some(0));
     settled(seconds(1), || mount.status()["feed"]["records"].take());
     drop_pages(mount.at("file"));
     assert_bytes(&mount.read("file"), &seeded(1, 2 * MIB));
@@ -126,9 +108,7 @@ fn a_changed_pinned_file_is_fetched_again_unasked() {
     replace(site.at("file"), "the new version");
     wait_until("a pinned copy of the new version", || {
         let pinned = files_under(mount.id_dir().join("pinned"));
-        pinned
-            .iter()
-            .any(|copy| fs::read(&copy.0).is_ok_and(|bytes| bytes == b"the new version"))
+        pinned.iter().any(|copy| fs::read(&copy.0).is_ok_and(|bytes| bytes == b"the new version"))
     });
 }
 
@@ -159,9 +139,7 @@ fn scripted(site: &Site, script: &str) -> Mount {
     let (scratch, program) = (site.scratch.root().display(), nearcache_path());
     let script = format!("cd {scratch}; nearcache='{}'\n{script}", program.display());
     fs::write(site.scratch.path("feed.sh"), script).unwrap();
-    site.mount(&format!(
-        "actimeo=1,changes_command=\"sh {scratch}/feed.sh\""
-    ))
+    site.mount(&format!("actimeo=1,changes_command=\"sh {scratch}/feed.sh\""))
 }
 
 fn timeouts_return_when_the_feed((how, junk, limit): (Signal, &str, u64)) {
@@ -177,10 +155,7 @@ fn timeouts_return_when_the_feed((how, junk, limit): (Signal, &str, u64)) {
             && !mount.at("new").exists()
             && mount.stat("origin_calls") == calls
     });
-    let watcher: u32 = sh(site.scratch.root(), "touch broken; cat pid")
-        .trim()
-        .parse()
-        .unwrap();
+    let watcher: u32 = sh(site.scratch.root(), "touch broken; cat pid").trim().parse().unwrap();
     signal(watcher, how);
     sh(&site.export, "echo changed > file; touch new");
     if !junk.is_empty() {

@@ -18,18 +18,13 @@ fn locks_hold_among_local_programs(site: Site) {
     assert!(try_lock(&b, F_WRLCK, 10, 5));
     let mut found = region(F_WRLCK, 0, 5);
     fcntl(&b, FcntlArg::F_OFD_GETLK(&mut found)).unwrap();
-    assert_eq!(
-        (found.l_type.into(), found.l_start, found.l_len),
-        (F_WRLCK, 0, 10)
-    );
+    assert_eq!((found.l_type.into(), found.l_start, found.l_len), (F_WRLCK, 0, 10));
 
     assert!(try_lock(&a, F_UNLCK, 4, 2) && try_lock(&a, F_RDLCK, 0, 4));
     assert!(try_lock(&b, F_WRLCK, 4, 2) && try_lock(&b, F_RDLCK, 0, 4));
     assert!(!try_lock(&b, F_WRLCK, 6, 1));
     drop(a);
-    wait_until("the closed file's locks to go", || {
-        try_lock(&b, F_WRLCK, 0, 0)
-    });
+    wait_until("the closed file's locks to go", || try_lock(&b, F_WRLCK, 0, 0));
     drop(b);
 
     // flock needs no write access, even to be exclusive.
@@ -106,9 +101,7 @@ fn a_killed_waiter_or_holder_leaves_no_lock() {
     file.unlock().unwrap();
 
     let holder = locker();
-    wait_until("the lock to be taken", || {
-        file.try_lock().map(|()| file.unlock()).is_err()
-    });
+    wait_until("the lock to be taken", || file.try_lock().map(|()| file.unlock()).is_err());
     drop(holder);
     wait_until("the lock to be free", || file.try_lock().is_ok());
 }

@@ -27,10 +27,7 @@ fn misses_listings_and_link_targets_are_cached() {
     let look = || {
         assert_eq!(errno(fs::metadata(mount.at("absent"))), Errno::ENOENT);
         assert_eq!(names(mount.at("listed")), ["file"]);
-        assert_eq!(
-            fs::read_link(mount.at("link")).unwrap().as_os_str(),
-            "target"
-        );
+        assert_eq!(fs::read_link(mount.at("link")).unwrap().as_os_str(), "target");
     };
     assert!(site.link().cost(look).requests > 0);
     assert_eq!(site.link().cost(look).requests, 0);
@@ -45,10 +42,7 @@ fn a_fresh_listing_answers_for_every_name_in_its_folder() {
     let lookups = site.link().cost(|| {
         for n in 0..20 {
             assert_eq!(size(mount.at(n.to_string())), 7);
-            assert_eq!(
-                errno(fs::metadata(mount.at(format!("no{n}")))),
-                Errno::ENOENT
-            );
+            assert_eq!(errno(fs::metadata(mount.at(format!("no{n}")))), Errno::ENOENT);
         }
     });
     assert_eq!(lookups.requests, 0);
@@ -154,10 +148,7 @@ fn a_tiny_lookup_cache_stays_in_bounds_and_right() {
     let tables = stats["tables"].as_array().unwrap();
     assert!(tables.iter().any(|table| table["capacity"] == 64));
     for table in tables {
-        assert!(
-            table["entries"].as_u64() <= table["capacity"].as_u64(),
-            "{table}"
-        );
+        assert!(table["entries"].as_u64() <= table["capacity"].as_u64(), "{table}");
     }
 }
 

@@ -36,9 +36,8 @@ impl Operation {
     fn random(rng: &mut Rng) -> Operation {
         // Few names, so that operations meet. Most folders are `d` or `e`, and most files are not.
         let mut path = |last: &[&str]| {
-            let mut path: PathBuf = (0..rng.usize(..3))
-                .map(|_| ["d", "e"][rng.usize(..2)])
-                .collect();
+            let mut path: PathBuf =
+                (0..rng.usize(..3)).map(|_| ["d", "e"][rng.usize(..2)]).collect();
             path.push(last[rng.usize(..last.len())]);
             path
         };
@@ -76,16 +75,12 @@ struct Actor {
 
 impl Actor {
     fn new(root: &Path) -> Actor {
-        Actor {
-            root: root.into(),
-            open: Default::default(),
-        }
+        Actor { root: root.into(), open: Default::default() }
     }
 
     /// All that a program could tell of the outcome.
     fn outcome(&mut self, operation: &Operation, seed: u64) -> String {
-        self.apply(operation, seed)
-            .unwrap_or_else(|error| error.to_string())
+        self.apply(operation, seed).unwrap_or_else(|error| error.to_string())
     }
 
     fn apply(&mut self, operation: &Operation, seed: u64) -> io::Result<String> {
@@ -163,14 +158,8 @@ fn the_mount_matches_a_plain_folder(news: News) {
         [&plain, &site.mountpoint, &site.export].map(|root| Actor::new(root));
     let step = |rng: &mut Rng, actor: &mut Actor, model: &mut Actor| {
         let (operation, seed) = (Operation::random(rng), rng.u64(..));
-        let (got, want) = (
-            actor.outcome(&operation, seed),
-            model.outcome(&operation, seed),
-        );
-        println!(
-            "{:?}: {operation:?} {want}",
-            actor.root.file_name().unwrap()
-        );
+        let (got, want) = (actor.outcome(&operation, seed), model.outcome(&operation, seed));
+        println!("{:?}: {operation:?} {want}", actor.root.file_name().unwrap());
         assert_eq!(got, want, "{operation:?}");
     };
     for round in 0..setting("NEARCACHE_MODEL_STEPS", 2000) / 100 {
@@ -185,18 +174,14 @@ fn the_mount_matches_a_plain_folder(news: News) {
                 let _ = copies.get(pick).map(|copy| fs::remove_file(&copy.0));
             }
         }
-        [&mut front, &mut model]
-            .into_iter()
-            .for_each(Actor::close_all);
+        [&mut front, &mut model].into_iter().for_each(Actor::close_all);
         assert_same_tree(&site.export, &plain);
         if rng.bool() {
             assert_same_tree(mount.root(), &plain);
         }
 
         (0..15).for_each(|_| step(&mut rng, &mut back, &mut model));
-        [&mut back, &mut model]
-            .into_iter()
-            .for_each(Actor::close_all);
+        [&mut back, &mut model].into_iter().for_each(Actor::close_all);
         match news {
             News::Timeout => outlast_timeout(),
             News::Refresh => drop(mount.command(&["refresh"], "")),

@@ -36,9 +36,7 @@ on_both_versions!(
 fn nfs_site(version: &str, export: &str, options: &str) -> Site {
     let exports = std::env::var("NEARCACHE_NFS_EXPORTS").expect("use scripts/test-nfs");
     let mut site = Site::local();
-    site.export = tempfile::tempdir_in(Path::new(&exports).join(export))
-        .unwrap()
-        .keep();
+    site.export = tempfile::tempdir_in(Path::new(&exports).join(export)).unwrap().keep();
     chmod(&site.export, 0o777);
     site.origin = client(&site, "origin", version, options);
     site
@@ -53,29 +51,18 @@ fn client(site: &Site, name: &str, version: &str, options: &str) -> PathBuf {
     let options = format!("vers={version},nosharecache,{options}");
     sh(
         site.scratch.root(),
-        &format!(
-            "mount -t nfs -o {options} 127.0.0.1:{} {name}",
-            path.display()
-        ),
+        &format!("mount -t nfs -o {options} 127.0.0.1:{} {name}", path.display()),
     );
     point
 }
 
 /// A second machine. Two mounts of 4.2 would be one client to the server, and share delegations.
 fn other_client(site: &Site, version: &str) -> PathBuf {
-    client(
-        site,
-        "other",
-        if version == "3" { "3" } else { "4.1" },
-        "noac",
-    )
+    client(site, "other", if version == "3" { "3" } else { "4.1" }, "noac")
 }
 
 fn rpcs() -> u64 {
-    sh("/", "awk '/^rpc/ { print $2 }' /proc/net/rpc/nfs")
-        .trim()
-        .parse()
-        .unwrap()
+    sh("/", "awk '/^rpc/ { print $2 }' /proc/net/rpc/nfs").trim().parse().unwrap()
 }
 
 fn fsx_passes(version: &str) {
@@ -139,9 +126,7 @@ fn root_is_squashed(version: &str) {
         assert_eq!(errno(fs::read(mount.at(name))), Errno::EACCES, "{name}");
     }
     fs::write(mount.at("roots"), "text").unwrap();
-    as_user(2001, &[], || {
-        fs::write(mount.at("home/new"), "text").unwrap()
-    });
+    as_user(2001, &[], || fs::write(mount.at("home/new"), "text").unwrap());
     let owners = ["roots", "home/new"].map(|name| fs::metadata(site.at(name)).unwrap().uid());
     assert_eq!(owners, [65534, 2001]);
     assert_eq!(fs::metadata(mount.at("roots")).unwrap().uid(), 65534);
@@ -153,10 +138,7 @@ fn stale_handles_are_looked_up_again(version: &str) {
     site.put("d/written", "old");
     let mount = site.mount("actimeo=600,noprefetch");
     sh(mount.root(), "ls -l d");
-    sh(
-        &site.export,
-        "rm -r d; mkdir d; printf new | tee d/read d/written",
-    );
+    sh(&site.export, "rm -r d; mkdir d; printf new | tee d/read d/written");
     assert_eq!(mount.text("d/read"), "new");
     sh(mount.root(), "printf er >> d/written; touch d/made");
     assert_eq!(sh(&site.export, "cat d/written d/made"), "newer");
@@ -213,13 +195,8 @@ fn the_feed_brings_another_clients_write(version: &str) {
     let mount = site.mount(&format!("actimeo=3600,{}", feed_option(&site.export)));
     wait_for_feed(&mount, "live");
     let other = other_client(&site, version);
-    for change in [
-        "true",
-        "printf new > file",
-        "echo more >> file",
-        "echo x > new",
-        "mv new moved",
-    ] {
+    for change in ["true", "printf new > file", "echo more >> file", "echo x > new", "mv new moved"]
+    {
         sh(&other, change);
         wait_until_alike(&mount, &site.export, change);
     }

@@ -40,19 +40,13 @@ fn a_dead_origin_leaves_the_cache_serving(fault: fn(&Link)) {
     outlast_timeout();
     assert_cached_part_answers(&site, &mount);
     assert_eq!(errno(fs::read(mount.at("unknown/file"))), Errno::EHOSTDOWN);
-    assert_eq!(
-        errno(fs::metadata(mount.at("unknown/absent"))),
-        Errno::EHOSTDOWN
-    );
+    assert_eq!(errno(fs::metadata(mount.at("unknown/absent"))), Errno::EHOSTDOWN);
     let listing =
         fs::read_dir(mount.at("unknown")).and_then(Iterator::collect::<Result<Vec<_>, _>>);
     assert_eq!(errno(listing), Errno::EHOSTDOWN);
     assert_eq!(errno(fs::write(mount.at("new"), "text")), Errno::EHOSTDOWN);
     assert_eq!(errno(fs::create_dir(mount.at("new"))), Errno::EHOSTDOWN);
-    assert_eq!(
-        errno(fs::remove_file(mount.at("known/d0/d0/d0/f0"))),
-        Errno::EHOSTDOWN
-    );
+    assert_eq!(errno(fs::remove_file(mount.at("known/d0/d0/d0/f0"))), Errno::EHOSTDOWN);
     assert_eq!(mount.status()["state"], "offline");
     site.link().cut();
     assert!(names(&site.origin).is_empty());
@@ -60,19 +54,11 @@ fn a_dead_origin_leaves_the_cache_serving(fault: fn(&Link)) {
     site.link().remount();
     wait_for_service(&mount);
     outlast_timeout();
-    let again = site
-        .link()
-        .cost(|| assert_cached_part_answers(&site, &mount));
+    let again = site.link().cost(|| assert_cached_part_answers(&site, &mount));
     assert_eq!(again.reads, 0);
     fs::write(mount.at("new"), "text").unwrap();
     assert_eq!(size(site.at("new")), 4);
-    assert_eq!(
-        (
-            mount.logged("origin is offline"),
-            mount.logged("origin is back")
-        ),
-        (1, 1)
-    );
+    assert_eq!((mount.logged("origin is offline"), mount.logged("origin is back")), (1, 1));
 }
 cases!(a_dead_origin_leaves_the_cache_serving:
     cut = Link::cut,
@@ -86,10 +72,7 @@ fn nothing_is_written_into_a_bare_mount_point_even_before_a_timeout() {
     let mount = site.mount("actimeo=600");
     fs::write(mount.at("before"), "text").unwrap();
     site.link().unmount();
-    assert_eq!(
-        errno(fs::write(mount.at("after"), "text")),
-        Errno::EHOSTDOWN
-    );
+    assert_eq!(errno(fs::write(mount.at("after"), "text")), Errno::EHOSTDOWN);
     assert!(names(&site.origin).is_empty());
 }
 
@@ -109,13 +92,7 @@ fn a_silent_origin_is_waited_for_once() {
     assert_eq!(mount.copies().len(), 30);
     site.link().resume();
     wait_for_service(&mount);
-    assert_eq!(
-        (
-            mount.logged("origin is silent"),
-            mount.logged("origin is back")
-        ),
-        (1, 1)
-    );
+    assert_eq!((mount.logged("origin is silent"), mount.logged("origin is back")), (1, 1));
 }
 
 #[test]
@@ -157,9 +134,7 @@ fn hundreds_of_stuck_calls_do_not_delay_a_hit() {
     drop_pages(mount.at("0"));
     site.link().stall();
     thread::scope(|scope| {
-        let stuck: Vec<_> = (1..=300)
-            .map(|n| scope.spawn(move || files.check(mount, n)))
-            .collect();
+        let stuck: Vec<_> = (1..=300).map(|n| scope.spawn(move || files.check(mount, n))).collect();
         let early = happens_within(seconds(2), || stuck.iter().any(|call| call.is_finished()));
         let hit = scope.spawn(|| files.check(mount, 0));
         let answered = happens_within(seconds(3), || hit.is_finished());
@@ -183,10 +158,7 @@ fn offline_never_serves_nothing_past_its_timeout() {
     let (site, mount) = half_cached(",offline=never");
     site.link().cut();
     outlast_timeout();
-    assert_eq!(
-        errno(fs::read(mount.at("known/d0/d0/d0/f0"))),
-        Errno::EHOSTDOWN
-    );
+    assert_eq!(errno(fs::read(mount.at("known/d0/d0/d0/f0"))), Errno::EHOSTDOWN);
     assert_eq!(mount.copies().len(), 30);
 }
 
@@ -249,12 +221,7 @@ fn another_source_at_the_same_path_does_not_inherit_the_copies() {
     site.link().unmount();
     let other = site.scratch.folder("other");
     sh(&other, "printf other > file; touch -r ../export/file file");
-    let _link = Link::new(
-        &other,
-        &site.origin,
-        &site.scratch.path("state"),
-        Wire::uncached(),
-    );
+    let _link = Link::new(&other, &site.origin, &site.scratch.path("state"), Wire::uncached());
     mount.start();
     assert_eq!(mount.text("file"), "other");
     mount.unmount();
@@ -262,17 +229,12 @@ fn another_source_at_the_same_path_does_not_inherit_the_copies() {
 
 #[test]
 fn a_read_cut_off_midway_is_an_error_not_a_short_file() {
-    let site = Site::local().over(Wire {
-        mbit: 80.0,
-        ..Wire::uncached()
-    });
+    let site = Site::local().over(Wire { mbit: 80.0, ..Wire::uncached() });
     let files = Numbered::put(&site, 1, 32 * MIB);
     let mount = site.mount("");
     thread::scope(|scope| {
         let reader = scope.spawn(|| fs::read(mount.at("0")).map(|bytes| bytes.len()));
-        wait_until("the fetch to begin", || {
-            site.link().counts().data_bytes > MIB as u64
-        });
+        wait_until("the fetch to begin", || site.link().counts().data_bytes > MIB as u64);
         site.link().cut();
         assert_eq!(errno(reader.join().unwrap()), Errno::EHOSTDOWN);
     });

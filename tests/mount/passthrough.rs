@@ -19,11 +19,7 @@ fn cached(options: &str) -> (Site, Mount, Vec<u8>) {
 #[track_caller]
 pub fn open_passthrough(mount: &Mount, name: &str) -> File {
     let status = mount.status();
-    assert_eq!(
-        status["passthrough"], true,
-        "{}",
-        status["passthrough_off_reason"]
-    );
+    assert_eq!(status["passthrough"], true, "{}", status["passthrough_off_reason"]);
     // The kernel tells the daemon of a close only after close has returned.
     wait_until("all files to be closed", || mount.stat("open_files") == 0);
     let before = mount.stat("passthrough_opens");
@@ -81,10 +77,7 @@ fn own_writes_show_to_a_passthrough_reader_and_reach_the_origin() {
     let reader = open_passthrough(&mount, "big");
     let mapped = Mapping::new(&reader, SIZE, false);
     let writer = open_rw(mount.at("big"));
-    assert_eq!(
-        writer.metadata().unwrap().ino(),
-        reader.metadata().unwrap().ino()
-    );
+    assert_eq!(writer.metadata().unwrap().ino(), reader.metadata().unwrap().ino());
     writer.write_all_at(b"written", 70_000).unwrap();
     bytes[70_000..70_007].copy_from_slice(b"written");
     assert_bytes(&read_range(&reader, 0, SIZE), &bytes);
@@ -139,14 +132,9 @@ fn a_new_version_opens_while_the_old_is_passed_through() {
 fn a_lock_brings_a_passthrough_reader_up_to_date() {
     let (site, mount, _) = cached("actimeo=600");
     let reader = open_passthrough(&mount, "big");
-    open_rw(site.at("big"))
-        .write_all_at(b"changed", 99)
-        .unwrap();
+    open_rw(site.at("big")).write_all_at(b"changed", 99).unwrap();
     reader.lock_shared().unwrap();
-    assert_bytes(
-        &read_range(&reader, 0, SIZE),
-        &fs::read(site.at("big")).unwrap(),
-    );
+    assert_bytes(&read_range(&reader, 0, SIZE), &fs::read(site.at("big")).unwrap());
 }
 
 #[test]
@@ -182,14 +170,8 @@ fn a_cut_copy_is_not_passed_through() {
 #[test]
 fn verify_finds_damage_that_passthrough_cannot() {
     let (_site, mount, bytes) = cached("");
-    open_rw(&mount.copies()[0].0)
-        .write_all_at(&[!bytes[MIB]], MIB as u64)
-        .unwrap();
-    nearcache()
-        .arg("verify")
-        .arg(mount.root())
-        .output()
-        .unwrap();
+    open_rw(&mount.copies()[0].0).write_all_at(&[!bytes[MIB]], MIB as u64).unwrap();
+    nearcache().arg("verify").arg(mount.root()).output().unwrap();
     assert_eq!(mount.stat("damaged_copies"), 1);
     drop_pages(mount.at("big"));
     assert_bytes(&mount.read("big"), &bytes);

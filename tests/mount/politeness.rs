@@ -16,10 +16,7 @@ fn one_open_among_thousands_fetches_that_file_alone() {
     let files = Numbered::put(&site, 2000, 3000);
     let mount = site.mount("");
     names(mount.root());
-    assert_eq!(
-        site.link().cost(|| files.check(&mount, 77)).data_bytes,
-        3000
-    );
+    assert_eq!(site.link().cost(|| files.check(&mount, 77)).data_bytes, 3000);
 }
 
 #[test]
@@ -43,10 +40,7 @@ fn a_scan_fetches_siblings_ahead_and_counts_their_use() {
     }
     wait_until("copies that nobody asked for", || mount.copies().len() > 6);
     files.check_all(&mount);
-    let (used, ahead) = (
-        mount.stat("prefetch_used_bytes"),
-        mount.stat("prefetch_bytes"),
-    );
+    let (used, ahead) = (mount.stat("prefetch_used_bytes"), mount.stat("prefetch_bytes"));
     assert!(0 < used && used <= ahead, "{used} of {ahead}");
     assert_eq!(site.link().quiet().data_bytes, 40 * 5000);
 }
@@ -87,10 +81,8 @@ fn prefetch_never_calls_the_cleaner() {
 
 #[test]
 fn prefetch_has_only_the_rights_of_the_user_who_caused_it() {
-    let site = Site::local().over(Wire {
-        sshfs_options: "allow_other,default_permissions",
-        ..Wire::default()
-    });
+    let site = Site::local()
+        .over(Wire { sshfs_options: "allow_other,default_permissions", ..Wire::default() });
     let files = Numbered::put(&site, 30, 5000);
     (20..30).for_each(|n| chmod(site.at(n.to_string()), 0o600));
     let mount = site.mount("allow_other");
@@ -125,10 +117,7 @@ fn fill_rate_caps_the_filler_but_not_a_reader() {
     read_range(&File::open(mount.at("a/filled")).unwrap(), MIB, 512 * KIB);
     wait_until("the filler to finish", || {
         let fetched = site.link().counts().data_bytes as f64 / MIB as f64;
-        assert!(
-            fetched <= start.elapsed().as_secs_f64() + 4.0,
-            "{fetched} MiB"
-        );
+        assert!(fetched <= start.elapsed().as_secs_f64() + 4.0, "{fetched} MiB");
         mount.copies().len() == 1
     });
     let mut reader = Process::spawn(&mut shell(mount.root(), "cmp b/read ../export/b/read"));
@@ -137,10 +126,7 @@ fn fill_rate_caps_the_filler_but_not_a_reader() {
 
 #[test]
 fn a_reader_overtakes_the_filler() {
-    let site = Site::local().over(Wire {
-        mbit: 40.0,
-        ..Wire::default()
-    });
+    let site = Site::local().over(Wire { mbit: 40.0, ..Wire::default() });
     site.put("a/filled", seeded(1, 24 * MIB));
     site.put("b/wanted", "text");
     let mount = site.mount("");
@@ -169,10 +155,7 @@ fn an_expired_folder_is_checked_with_one_listing() {
 
 #[test]
 fn entries_in_use_are_renewed_before_they_expire() {
-    let site = Site::local().over(Wire {
-        rtt_ms: 100.0,
-        ..Wire::uncached()
-    });
+    let site = Site::local().over(Wire { rtt_ms: 100.0, ..Wire::uncached() });
     site.put("file", "text");
     let mount = site.mount("actimeo=5");
     mount.cache("file");

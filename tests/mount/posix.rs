@@ -78,15 +78,7 @@ fn paths_may_be_deeper_than_path_max() {
 
 #[test]
 fn names_are_any_bytes() {
-    let odd: [&[u8]; 7] = [
-        b"\xff\xfe",
-        b"a\nb",
-        b" ",
-        b"-rf",
-        b"a\\x41",
-        b"'\"%_",
-        &[0xe9; 255],
-    ];
+    let odd: [&[u8]; 7] = [b"\xff\xfe", b"a\nb", b" ", b"-rf", b"a\\x41", b"'\"%_", &[0xe9; 255]];
     agree(|root| {
         for name in odd.map(OsStr::from_bytes) {
             fs::create_dir(root.join(name)).unwrap();
@@ -100,10 +92,7 @@ fn names_are_any_bytes() {
 fn sockets_connect() {
     agree(|root| {
         let listener = UnixListener::bind(root.join("socket")).unwrap();
-        UnixStream::connect(root.join("socket"))
-            .unwrap()
-            .write_all(b"hello")
-            .unwrap();
+        UnixStream::connect(root.join("socket")).unwrap().write_all(b"hello").unwrap();
         std::io::read_to_string(listener.accept().unwrap().0).unwrap()
     });
 }
@@ -115,10 +104,7 @@ fn rename_with(root: &Path, from: &str, to: &str, flags: RenameFlags) -> nix::Re
 #[test]
 fn rename_flags_work() {
     agree(|root| {
-        sh(
-            root,
-            "echo a > a; echo bb > b; mkdir d; echo c > d/c; cat a b d/c",
-        );
+        sh(root, "echo a > a; echo bb > b; mkdir d; echo c > d/c; cat a b d/c");
         let steps = [
             ("a", "b", RenameFlags::RENAME_NOREPLACE),
             ("a", "b", RenameFlags::RENAME_EXCHANGE),
@@ -193,10 +179,7 @@ fn hard_links_on_the_origin_share_one_node_and_one_copy() {
     assert_bytes(&mount.cache("a"), &mount.cache("d/b"));
     assert_eq!(mount.copies().len(), 1);
     assert_eq!(mount.stat("bytes_from_origin"), MIB as u64);
-    assert_eq!(
-        sh(mount.root(), "test a -ef d/b; echo new > a; cat d/b"),
-        "new\n"
-    );
+    assert_eq!(sh(mount.root(), "test a -ef d/b; echo new > a; cat d/b"), "new\n");
 }
 
 #[test]
@@ -225,9 +208,7 @@ fn a_listing_stays_whole_while_the_folder_changes() {
             names(mount.root());
         }
     }
-    let kept = seen
-        .iter()
-        .filter(|name| name.as_bytes().starts_with(b"keep"));
+    let kept = seen.iter().filter(|name| name.as_bytes().starts_with(b"keep"));
     assert_eq!(kept.count(), 3000);
 }
 
@@ -237,22 +218,9 @@ fn inode_numbers_are_stable_and_distinct() {
     Numbered::put(&site, 20, 10);
     let mount = site.mount("actimeo=1");
     let inode = |name: &OsStr| fs::metadata(mount.at(name)).unwrap().ino();
-    let listed: Vec<_> = fs::read_dir(mount.root())
-        .unwrap()
-        .map(Result::unwrap)
-        .collect();
-    let listed: Vec<_> = listed
-        .into_iter()
-        .map(|entry| (entry.file_name(), entry.ino()))
-        .collect();
-    assert_eq!(
-        listed
-            .iter()
-            .map(|entry| entry.1)
-            .collect::<BTreeSet<_>>()
-            .len(),
-        20
-    );
+    let listed: Vec<_> = fs::read_dir(mount.root()).unwrap().map(Result::unwrap).collect();
+    let listed: Vec<_> = listed.into_iter().map(|entry| (entry.file_name(), entry.ino())).collect();
+    assert_eq!(listed.iter().map(|entry| entry.1).collect::<BTreeSet<_>>().len(), 20);
     sh(mount.root(), "echo more >> 1; chmod 600 2; mv 3 x; mv x 3");
     site.link().remount();
     outlast_timeout();
@@ -267,12 +235,7 @@ fn xattrs_and_their_absence_are_cached() {
     let site = Site::local();
     sh(&site.export, "touch f; setfattr -n user.a -v 1 f");
     let mount = site.mount("actimeo=600");
-    let look = || {
-        sh(
-            mount.root(),
-            "getfattr -d f; getfattr -n user.b f 2>&1 || true",
-        )
-    };
+    let look = || sh(mount.root(), "getfattr -d f; getfattr -n user.b f 2>&1 || true");
     let (first, calls) = (look(), mount.stat("origin_calls"));
     assert!(first.contains("user.a=\"1\"") && first.contains("No such attribute"));
     assert_eq!((look(), mount.stat("origin_calls")), (first, calls));
@@ -285,10 +248,7 @@ fn what_the_origin_lacks_gives_the_origins_error() {
     let mount = site.mount("");
     let attempts = |root: &Path| {
         let script = "exec 2>&1; setfattr -n user.a -v 1 a || mkfifo p || fallocate -l 9 a || true";
-        (
-            sh(root, script),
-            rename_with(root, "a", "b", RenameFlags::RENAME_EXCHANGE),
-        )
+        (sh(root, script), rename_with(root, "a", "b", RenameFlags::RENAME_EXCHANGE))
     };
     assert_eq!(attempts(mount.root()), attempts(&site.origin));
 }
@@ -299,11 +259,7 @@ fn statfs_describes_the_origin() {
     let mount = site.mount("");
     let figures = |path: &Path| {
         let disk = statvfs(path).unwrap();
-        (
-            disk.blocks() * disk.fragment_size(),
-            disk.files(),
-            disk.name_max(),
-        )
+        (disk.blocks() * disk.fragment_size(), disk.files(), disk.name_max())
     };
     assert_eq!(figures(mount.root()), figures(&site.export));
 }

@@ -24,12 +24,8 @@ fn bytes_held(mount: &Mount) -> u64 {
     };
     let first: Vec<_> = walk().collect();
     let second: HashSet<_> = walk().map(|(meta, path)| (meta.ino(), path)).collect();
-    let lasting = first
-        .iter()
-        .filter(|(meta, path)| second.contains(&(meta.ino(), path.clone())));
-    lasting
-        .map(|(meta, _)| meta.len().min(meta.blocks() * 512))
-        .sum()
+    let lasting = first.iter().filter(|(meta, path)| second.contains(&(meta.ino(), path.clone())));
+    lasting.map(|(meta, _)| meta.len().min(meta.blocks() * 512)).sum()
 }
 
 /// Calls `watch` again and again while `work` runs.
@@ -64,9 +60,7 @@ fn cleaners(site: &Site) -> Vec<u32> {
 }
 
 fn report(mount: &Mount, lines: impl AsRef<[u8]>) {
-    let control = File::options()
-        .append(true)
-        .open(mount.id_dir().join("control"));
+    let control = File::options().append(true).open(mount.id_dir().join("control"));
     control.unwrap().write_all(lines.as_ref()).unwrap();
 }
 
@@ -99,13 +93,7 @@ fn the_shell_cleaner_from_the_manual_can_stand_in() {
     let manual = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/cleaner.md");
     let manual = fs::read_to_string(manual).unwrap();
     let section = manual.split_once("# A cleaner in shell").unwrap().1;
-    let script = section
-        .split_once("```sh\n")
-        .unwrap()
-        .1
-        .split_once("```")
-        .unwrap()
-        .0;
+    let script = section.split_once("```sh\n").unwrap().1.split_once("```").unwrap().0;
     let site = Site::sshfs();
     fs::write(site.scratch.path("cleaner.sh"), script).unwrap();
     read_five_times_the_cap(&site, ",nocleaner", || {
@@ -147,10 +135,7 @@ fn the_cache_folder_is_laid_out_as_the_protocol_says() {
     assert_eq!(PathBuf::from(value("origin")), site.origin);
     assert_eq!(PathBuf::from(value("mountpoint")), site.mountpoint);
     assert_eq!(value("pid"), mount.pid().to_string());
-    assert_eq!(
-        [value("max_pages"), value("min_free_pages")],
-        ["256", "512"]
-    );
+    assert_eq!([value("max_pages"), value("min_free_pages")], ["256", "512"]);
     assert_eq!(mode(&site.cache_dir), 0o700);
     assert!(mount.id_dir().join("control").is_file());
 
@@ -175,9 +160,7 @@ fn an_episode_makes_one_record_and_ends_when_a_cleaner_has_run() {
     assert_eq!(record[1..], ["test"]);
     wait_for_copies(&mount, 10);
 
-    run(Command::new(cleaner_path())
-        .arg(&site.cache_dir)
-        .arg("--once"));
+    run(Command::new(cleaner_path()).arg(&site.cache_dir).arg("--once"));
     mount.wait_for_copy("19");
     assert_within(&mount, MIB);
 }
@@ -203,11 +186,7 @@ fn abandoned_partial_copies_cannot_wedge_the_cache() {
     site.put("other/wanted", seeded(99, 2 * MIB));
     let mount = site.mount("max_size=4M,nofill");
     for n in 0..30 {
-        read_range(
-            &File::open(mount.at(n.to_string())).unwrap(),
-            MIB,
-            256 * KIB,
-        );
+        read_range(&File::open(mount.at(n.to_string())).unwrap(), MIB, 256 * KIB);
     }
     wait_until("room for a whole file", || {
         drop_pages(mount.at("other/wanted"));
@@ -241,9 +220,7 @@ fn the_largest_min_free_holds_for_all_mounts_of_a_cache_folder() {
     wait_until("the first mount's copies", || strict.copies().len() >= 4);
     during(|| files.check_all(&lax), || assert_within(&lax, 16 * MIB));
     lax.wait_for_copy("59");
-    wait_until("the other mount to lose files too", || {
-        strict.stat("pages_freed") > 0
-    });
+    wait_until("the other mount to lose files too", || strict.stat("pages_freed") > 0);
     assert_eq!(cleaners(&site).len(), 1);
 }
 
@@ -265,9 +242,7 @@ fn a_disk_filled_by_others_pauses_caching_without_spinning() {
     let mount = site.mount("min_free=16M");
     sh(site.scratch.root(), "fallocate -l 20M disk/ballast");
     files.check_all(&mount);
-    wait_until("a reason", || {
-        mount.status()["caching_off_reason"].is_string()
-    });
+    wait_until("a reason", || mount.status()["caching_off_reason"].is_string());
     let calm = settled(seconds(2), || (mount.stat("violations"), mount.log()));
     for _ in 0..3 {
         (0..10).for_each(|n| drop_pages(mount.at(n.to_string())));
@@ -297,14 +272,9 @@ fn the_cleaner_is_restarted_and_leaves_with_the_last_mount() {
     let old = settled(seconds(1), || cleaners(&site));
     assert_eq!(old.len(), 1);
     signal(old[0], Signal::SIGKILL);
-    wait_until(
-        "a new cleaner",
-        || matches!(cleaners(&site)[..], [new] if new != old[0]),
-    );
+    wait_until("a new cleaner", || matches!(cleaners(&site)[..], [new] if new != old[0]));
     first.unmount();
-    wait_until("a cleaner for the other mount", || {
-        second.status()["cleaner_running"] == true
-    });
+    wait_until("a cleaner for the other mount", || second.status()["cleaner_running"] == true);
     second.unmount();
     wait_until("the cleaner to leave", || cleaners(&site).is_empty());
 }
@@ -347,12 +317,7 @@ fn garbled_and_oversized_lines_are_skipped_with_a_warning() {
     let site = Site::sshfs();
     let files = Numbered::put(&site, 20, 100 * KIB);
     let mount = site.mount("max_size=1M");
-    let junk = [
-        b"test -3\nother 5\n\xff\x00\n".as_slice(),
-        &vec![b'9'; 100 * MIB],
-        b"\n",
-    ]
-    .concat();
+    let junk = [b"test -3\nother 5\n\xff\x00\n".as_slice(), &vec![b'9'; 100 * MIB], b"\n"].concat();
     report(&mount, &junk);
     let mut flags = File::options().append(true).open(full(&site)).unwrap();
     flags.lock().unwrap();

@@ -9,10 +9,7 @@ use std::thread;
 use std::time::{Duration, SystemTime};
 
 fn slow(mbit: f64) -> Site {
-    Site::local().over(Wire {
-        mbit,
-        ..Wire::uncached()
-    })
+    Site::local().over(Wire { mbit, ..Wire::uncached() })
 }
 
 #[test]
@@ -62,9 +59,7 @@ fn sizes_around_page_and_block_edges_read_back() {
     assert_same_tree(mount.root(), &site.export);
     mount.remount();
     assert_same_tree(mount.root(), &site.export);
-    let past_the_end = File::open(mount.at("4096"))
-        .unwrap()
-        .read_at(&mut [0; 9], 5000);
+    let past_the_end = File::open(mount.at("4096")).unwrap().read_at(&mut [0; 9], 5000);
     assert_eq!(past_the_end.unwrap(), 0);
 }
 
@@ -79,9 +74,7 @@ fn a_copy_is_the_files_bytes_and_its_atime_follows_use() {
     thread::sleep(seconds(3));
     let used = SystemTime::now() - seconds(1);
     mount.read("file");
-    wait_until("the atime to move", || {
-        fs::metadata(&copy).unwrap().accessed().unwrap() >= used
-    });
+    wait_until("the atime to move", || fs::metadata(&copy).unwrap().accessed().unwrap() >= used);
 }
 
 #[test]
@@ -135,9 +128,7 @@ fn nofill_fetches_only_what_is_read() {
     Numbered::put(&site, 1, 32 * MIB);
     let mount = site.mount("nofill");
     read_range(&File::open(mount.at("0")).unwrap(), 9 * MIB, 4096);
-    holds_for(seconds(3), "little is fetched", || {
-        site.link().counts().data_bytes <= MIB as u64
-    });
+    holds_for(seconds(3), "little is fetched", || site.link().counts().data_bytes <= MIB as u64);
     assert_eq!(mount.file_status("0")["state"], "partial");
 }
 
@@ -161,9 +152,7 @@ fn with_endless_timeouts_a_remount_asks_nothing() {
     assert_same_tree(mount.root(), &site.export);
     wait_for_copies(&mount, 60);
     mount.remount();
-    let pass = site
-        .link()
-        .cost(|| assert_same_tree(mount.root(), &site.export));
+    let pass = site.link().cost(|| assert_same_tree(mount.root(), &site.export));
     assert_eq!(pass.requests, 0);
 }
 
@@ -199,9 +188,7 @@ fn a_sparse_tebibyte_reads_anywhere_in_little_space_and_memory() {
     }
     holds_for(seconds(3), "the cache stays small", || {
         let files = files_under(&site.cache_dir).into_iter();
-        let blocks = files
-            .flat_map(|file| fs::metadata(file.0))
-            .map(|meta| meta.blocks());
+        let blocks = files.flat_map(|file| fs::metadata(file.0)).map(|meta| meta.blocks());
         blocks.sum::<u64>() * 512 < 64 * MIB as u64
     });
     // One checksum for each block of the file would take 128 MiB.
@@ -214,10 +201,7 @@ fn descriptors_follow_open_files_under_a_limit_of_1024() {
     for n in 0..4000 {
         site.put(format!("{}/{n}", n % 1500), seeded(n, 100));
     }
-    let mount = site
-        .launch("")
-        .under(&["prlimit", "--nofile=1024:1024"])
-        .start();
+    let mount = site.launch("").under(&["prlimit", "--nofile=1024:1024"]).start();
     assert_same_tree(mount.root(), &site.export);
     let open = |n| File::open(mount.at(format!("{n}/{n}"))).unwrap();
     for (n, file) in (0..300).map(open).collect::<Vec<_>>().iter().enumerate() {

@@ -9,15 +9,11 @@ use std::time::{Duration, Instant};
 fn file_data_is_counted_apart_from_other_requests() {
     let site = Site::sshfs();
     site.put("file", seeded(1, MIB));
-    let stat = site
-        .link()
-        .cost(|| fs::metadata(site.origin.join("file")).unwrap());
+    let stat = site.link().cost(|| fs::metadata(site.origin.join("file")).unwrap());
     assert!(stat.requests > 0);
     assert_eq!((stat.reads, stat.data_bytes), (0, 0));
 
-    let read = site
-        .link()
-        .cost(|| fs::read(site.origin.join("file")).unwrap());
+    let read = site.link().cost(|| fs::read(site.origin.join("file")).unwrap());
     assert!(read.reads > 0 && read.reads < read.requests);
     assert_eq!(read.data_bytes, MIB as u64);
     assert!(read.bytes_down > read.data_bytes);
@@ -25,11 +21,7 @@ fn file_data_is_counted_apart_from_other_requests() {
 
 #[test]
 fn the_link_is_no_faster_than_its_delay_and_rate() {
-    let site = Site::local().over(Wire {
-        rtt_ms: 50.0,
-        mbit: 8.0,
-        ..Wire::uncached()
-    });
+    let site = Site::local().over(Wire { rtt_ms: 50.0, mbit: 8.0, ..Wire::uncached() });
     site.put("file", seeded(1, 1_000_000));
     let start = Instant::now();
     fs::metadata(site.origin.join("file")).unwrap();

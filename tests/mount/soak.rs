@@ -48,15 +48,10 @@ fn sixteen_processes_see_no_error_and_memory_stays_flat() {
     }
     let site = Site::local();
     (0..SHARED_FILES).for_each(|n| site.put(format!("shared/{n}"), version(n)));
-    let mount = site
-        .launch("max_size=16M,actimeo=1")
-        .patience(length + seconds(120))
-        .start();
+    let mount = site.launch("max_size=16M,actimeo=1").patience(length + seconds(120)).start();
     let spawn = |worker: u64| {
         let mut command = Command::new(std::env::current_exe().unwrap());
-        command
-            .args(["--ignored", "--quiet", "soak::"])
-            .current_dir(mount.root());
+        command.args(["--ignored", "--quiet", "soak::"]).current_dir(mount.root());
         Process::spawn(command.env(WORKER_VARIABLE, worker.to_string()))
     };
     let mut workers: Vec<_> = (0..WORKERS).map(spawn).collect();
@@ -65,18 +60,11 @@ fn sixteen_processes_see_no_error_and_memory_stays_flat() {
     let mut resident = Vec::new();
     for sample in 1..=20 {
         while start.elapsed() < length * sample / 20 {
-            replace(
-                site.at(format!("shared/{}", rng.u64(..SHARED_FILES))),
-                version(rng.u64(..)),
-            );
+            replace(site.at(format!("shared/{}", rng.u64(..SHARED_FILES))), version(rng.u64(..)));
             std::thread::sleep(Duration::from_millis(50));
         }
         let (now, nodes) = (memory(mount.pid(), "VmRSS"), mount.stat("nodes"));
-        println!(
-            "{:5} s {:6.1} MB {nodes:7} nodes",
-            start.elapsed().as_secs(),
-            now as f64 / 1e6
-        );
+        println!("{:5} s {:6.1} MB {nodes:7} nodes", start.elapsed().as_secs(), now as f64 / 1e6);
         resident.push(now);
     }
     assert!(workers.iter_mut().all(|worker| worker.wait().success()));
@@ -84,8 +72,5 @@ fn sixteen_processes_see_no_error_and_memory_stays_flat() {
     outlast_timeout();
     assert_same_tree(mount.root(), &site.export);
     let peak = |samples: &[u64]| *samples.iter().max().unwrap();
-    assert!(
-        peak(&resident[15..]) <= peak(&resident[5..10]) * 5 / 4,
-        "memory grew"
-    );
+    assert!(peak(&resident[15..]) <= peak(&resident[5..10]) * 5 / 4, "memory grew");
 }

@@ -178,9 +178,7 @@ pub fn feed_option(folder: &Path) -> String {
 
 #[track_caller]
 pub fn wait_for_feed(mount: &Mount, state: &str) {
-    wait_until(&format!("the feed to be {state}"), || {
-        mount.status()["feed"]["state"] == state
-    });
+    wait_until(&format!("the feed to be {state}"), || mount.status()["feed"]["state"] == state);
 }
 
 /// Runs fsx on the mount's file `fsx`, and compares the result with the server's file.

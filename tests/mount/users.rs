@@ -41,13 +41,7 @@ fn new_files_belong_to_their_maker() {
     let mount = site.mount("allow_other");
     let make = "cd team; echo x > f; mkdir d; ln -s f l; mkfifo p; touch g; chgrp 3000 g";
     as_user(OWNER, &[TEAM], || sh(mount.root(), make));
-    for (name, group) in [
-        ("f", OWNER),
-        ("d", OWNER),
-        ("l", OWNER),
-        ("p", OWNER),
-        ("g", TEAM),
-    ] {
+    for (name, group) in [("f", OWNER), ("d", OWNER), ("l", OWNER), ("p", OWNER), ("g", TEAM)] {
         let meta = fs::symlink_metadata(site.at("team").join(name)).unwrap();
         assert_eq!((meta.uid(), meta.gid()), (OWNER, group), "{name}");
     }
@@ -64,11 +58,7 @@ fn a_hit_is_checked_for_each_user() {
     let mount = site.mount("allow_other,actimeo=600");
     for name in ["own", "team", "acl", "closed/open"] {
         assert_eq!(read_as(OWNER, &[TEAM], &mount, name).unwrap(), b"x\n");
-        assert_eq!(
-            read_as(STRANGER, &[], &mount, name),
-            Err(Errno::EACCES),
-            "{name}"
-        );
+        assert_eq!(read_as(STRANGER, &[], &mount, name), Err(Errno::EACCES), "{name}");
     }
     assert_eq!(read_as(OWNER, &[], &mount, "team"), Err(Errno::EACCES));
     as_user(STRANGER, &[], || {
@@ -85,13 +75,9 @@ fn the_origin_has_the_last_word_even_if_the_mode_allows() {
     let mount = site.mount("allow_other,actimeo=600");
     mount.cache("folder/public");
     names(mount.at("folder"));
-    assert_eq!(
-        read_as(STRANGER, &[], &mount, "folder/public"),
-        Err(Errno::EACCES)
-    );
-    let listing = as_user(STRANGER, &[], || {
-        fs::read_dir(mount.at("folder"))?.next().unwrap().map(drop)
-    });
+    assert_eq!(read_as(STRANGER, &[], &mount, "folder/public"), Err(Errno::EACCES));
+    let listing =
+        as_user(STRANGER, &[], || fs::read_dir(mount.at("folder"))?.next().unwrap().map(drop));
     assert_eq!(errno(listing), Errno::EACCES);
     assert_eq!(mount.text("folder/public"), "text");
 }
@@ -177,10 +163,7 @@ fn a_mount_is_never_more_permissive_than_its_origin() {
     let flags = |options| statvfs(site.mount(options).root()).unwrap().flags() & strict;
     assert_eq!(flags(""), FsFlags::ST_NOSUID | FsFlags::ST_NODEV);
     assert_eq!(flags("suid,dev"), FsFlags::empty());
-    sh(
-        site.scratch.root(),
-        "mount -o remount,bind,ro,nosuid,nodev,noexec export",
-    );
+    sh(site.scratch.root(), "mount -o remount,bind,ro,nosuid,nodev,noexec export");
     assert_eq!(flags("rw,suid,dev,exec"), strict);
 }
 

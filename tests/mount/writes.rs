@@ -44,10 +44,7 @@ fn write_returns_early_but_fsync_and_close_wait() {
 
 fn writes_are_synchronous_with((flags, locked): (i32, bool)) {
     // sshfs itself writes behind unless it is told not to.
-    let site = Site::local().over(Wire {
-        sshfs_options: "sshfs_sync",
-        ..Wire::uncached()
-    });
+    let site = Site::local().over(Wire { sshfs_options: "sshfs_sync", ..Wire::uncached() });
     let mount = site.mount("actimeo=600");
     let file = open_with(mount.at("file"), flags);
     assert!(!locked || try_lock(&file, libc::F_WRLCK, 0, 0));
@@ -70,9 +67,7 @@ fn adjacent_writes_merge() {
     let bytes = seeded(1, 4 * MIB);
     let cost = site.link().cost(|| {
         let mut file = File::create(mount.at("file")).unwrap();
-        bytes
-            .chunks(1024)
-            .for_each(|chunk| file.write_all(chunk).unwrap());
+        bytes.chunks(1024).for_each(|chunk| file.write_all(chunk).unwrap());
         close(file).unwrap();
     });
     assert!(cost.requests < 2000, "4096 writes took {cost:?}");
@@ -134,9 +129,7 @@ fn a_write_lost_with_the_connection_is_reported() {
     assert!(close(file).is_err());
     site.link().remount();
     let truth = fs::read(site.at("file")).unwrap();
-    wait_until("the origin's bytes", || {
-        fs::read(mount.at("file")).is_ok_and(|got| got == truth)
-    });
+    wait_until("the origin's bytes", || fs::read(mount.at("file")).is_ok_and(|got| got == truth));
 }
 
 #[test]
@@ -151,8 +144,7 @@ fn the_queue_drains_before_a_rename_or_setattr() {
     file.write_all_at(&seeded(2, 2 * MIB), 0).unwrap();
     file.set_len(10).unwrap();
     file.write_all_at(b"end", 10).unwrap();
-    file.set_modified(SystemTime::UNIX_EPOCH + seconds(1_000_000))
-        .unwrap();
+    file.set_modified(SystemTime::UNIX_EPOCH + seconds(1_000_000)).unwrap();
     close(file).unwrap();
     let meta = fs::metadata(site.at("final")).unwrap();
     assert_eq!((meta.len(), meta.mtime()), (13, 1_000_000));
@@ -192,21 +184,12 @@ fn the_copy_is_kept_by(change: &str) {
     mount.cache("d/file");
     sh(mount.root(), change);
     outlast_timeout();
-    sh(
-        mount.root(),
-        "find . -type f -exec dd if={} iflag=nocache count=0 status=none ';'",
-    );
+    sh(mount.root(), "find . -type f -exec dd if={} iflag=nocache count=0 status=none ';'");
     assert_same_tree(mount.root(), &site.export);
     assert_eq!(mount.stat("bytes_from_origin"), 8 * MIB as u64);
     mount.remount();
     assert_same_tree(mount.root(), &site.export);
-    assert_eq!(
-        (
-            mount.stat("bytes_from_origin"),
-            mount.stat("damaged_copies")
-        ),
-        (0, 0)
-    );
+    assert_eq!((mount.stat("bytes_from_origin"), mount.stat("damaged_copies")), (0, 0));
 }
 cases!(the_copy_is_kept_by:
     a_small_write = "dd if=/dev/zero of=d/file bs=4K seek=333 count=1 conv=notrunc status=none",
@@ -273,9 +256,7 @@ fn mapped_writes_reach_the_origin_even_after_close() {
     mapping.write(900_000, b"late");
     truth[900_000..900_004].copy_from_slice(b"late");
     drop(mapping);
-    wait_until("the last page", || {
-        fs::read(site.at("file")).unwrap() == truth
-    });
+    wait_until("the last page", || fs::read(site.at("file")).unwrap() == truth);
     drop_pages(mount.at("file"));
     assert_bytes(&mount.read("file"), &truth);
 }

@@ -142,7 +142,6 @@ pub fn drop_pages(path: impl AsRef<Path>) {
 /// A number from the environment, for the long forms of tests.
 pub fn setting(variable: &str, default: u64) -> u64 {
     std::env::var(variable).map_or(default, |text| {
-        text.parse()
-            .unwrap_or_else(|_| panic!("{variable} must be a number"))
+        text.parse().unwrap_or_else(|_| panic!("{variable} must be a number"))
     })
 }

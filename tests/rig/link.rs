@@ -19,11 +19,7 @@ pub struct Wire {
 
 impl Default for Wire {
     fn default() -> Wire {
-        Wire {
-            rtt_ms: 10.0,
-            mbit: 1000.0,
-            sshfs_options: "rw",
-        }
+        Wire { rtt_ms: 10.0, mbit: 1000.0, sshfs_options: "rw" }
     }
 }
 
@@ -105,11 +101,7 @@ impl Link {
                 .stderr(fs::File::create(&log).unwrap()),
         );
         wait_until("sshfs to mount", || {
-            assert!(
-                relay.is_running(),
-                "slow-link ended: {:?}",
-                fs::read_to_string(&log)
-            );
+            assert!(relay.is_running(), "slow-link ended: {:?}", fs::read_to_string(&log));
             is_mounted(&self.mountpoint)
         });
         fs::metadata(&self.mountpoint).unwrap();

@@ -72,11 +72,8 @@ impl Launch {
 
     #[track_caller]
     pub fn start(self) -> Mount {
-        let mut mount = Mount {
-            launch: self,
-            log: tempfile::NamedTempFile::new().unwrap(),
-            daemon: None,
-        };
+        let mut mount =
+            Mount { launch: self, log: tempfile::NamedTempFile::new().unwrap(), daemon: None };
         mount.start();
         mount
     }
@@ -175,9 +172,8 @@ impl Mount {
         let daemon = self.daemon.as_mut().expect("not mounted");
         assert!(daemon.process.is_running(), "the daemon died");
         let origin = &self.launch.origin;
-        let mut folders = ["files", "partial", "pinned"]
-            .map(|name| self.id_dir().join(name))
-            .to_vec();
+        let mut folders =
+            ["files", "partial", "pinned"].map(|name| self.id_dir().join(name)).to_vec();
         folders.push(origin.clone());
         let mut held = Vec::new();
         let idle = happens_within(DEADLINE, || {
@@ -241,10 +237,7 @@ impl Mount {
 
     /// How many lines of the log contain `words`.
     pub fn logged(&self, words: &str) -> usize {
-        self.log()
-            .lines()
-            .filter(|line| line.contains(words))
-            .count()
+        self.log().lines().filter(|line| line.contains(words)).count()
     }
 
     /// Runs `nearcache VERB PATH` on a path in the mount. It must succeed.
@@ -265,12 +258,7 @@ impl Mount {
     /// One file's entry in `status --json PATH`.
     #[track_caller]
     pub fn file_status(&self, name: impl AsRef<Path>) -> Value {
-        json(
-            self.nearcache()
-                .args(["status", "--json"])
-                .arg(self.at(name)),
-        )["files"][0]
-            .take()
+        json(self.nearcache().args(["status", "--json"]).arg(self.at(name)))["files"][0].take()
     }
 
     #[track_caller]

@@ -32,10 +32,7 @@ pub fn run(command: &mut Command) -> String {
     let printed = String::from_utf8_lossy(&output.stdout).into_owned();
     let complaints = String::from_utf8_lossy(&output.stderr);
     let status = output.status;
-    assert!(
-        status.success(),
-        "{command:?}: {status}\n{printed}{complaints}"
-    );
+    assert!(status.success(), "{command:?}: {status}\n{printed}{complaints}");
     printed
 }
 

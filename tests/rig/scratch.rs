@@ -60,9 +60,7 @@ impl Scratch {
                     "ext4" => &["-b4096", "-I256", "-m0"],
                     _ => &[],
                 };
-                run(Command::new(format!("mkfs.{kind}"))
-                    .args(tuning)
-                    .arg(&image));
+                run(Command::new(format!("mkfs.{kind}")).args(tuning).arg(&image));
                 mount.arg("-oloop").arg(image)
             }
         };
@@ -111,16 +109,9 @@ pub fn mount_table() -> Vec<(PathBuf, String)> {
     let table = fs::read("/proc/thread-self/mounts").unwrap();
     let entry = |line: &str| {
         let mut fields = line.split(' ').skip(1);
-        let point = [
-            ("\\040", " "),
-            ("\\011", "\t"),
-            ("\\012", "\n"),
-            ("\\134", "\\"),
-        ]
-        .iter()
-        .fold(fields.next()?.to_owned(), |text, (code, letter)| {
-            text.replace(code, letter)
-        });
+        let point = [("\\040", " "), ("\\011", "\t"), ("\\012", "\n"), ("\\134", "\\")]
+            .iter()
+            .fold(fields.next()?.to_owned(), |text, (code, letter)| text.replace(code, letter));
         Some((PathBuf::from(point), fields.next()?.to_owned()))
     };
     let table = String::from_utf8_lossy(&table);

@@ -63,20 +63,12 @@ impl Counts {
     /// An existing file keeps its figures, so they run on across a remount.
     fn map(path: &Path) -> Result<&'static Counts> {
         const SIZE: NonZeroUsize = NonZeroUsize::new(size_of::<Counts>()).unwrap();
-        let file: File = File::options()
-            .read(true)
-            .write(true)
-            .create(true)
-            .truncate(false)
-            .open(path)?;
+        let file: File =
+            File::options().read(true).write(true).create(true).truncate(false).open(path)?;
         file.set_len(SIZE.get() as u64)?;
         let access: ProtFlags = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
         // SAFETY: the mapping is aligned, large enough and never unmapped; any bytes are valid counts.
-        Ok(unsafe {
-            mmap(None, SIZE, access, MapFlags::MAP_SHARED, &file, 0)?
-                .cast()
-                .as_ref()
-        })
+        Ok(unsafe { mmap(None, SIZE, access, MapFlags::MAP_SHARED, &file, 0)?.cast().as_ref() })
     }
 
     fn request(&self, packet: &[u8]) {

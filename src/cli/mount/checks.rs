@@ -32,11 +32,8 @@ pub(super) fn plan(args: &Args) -> Result<Plan> {
     let origin: PathBuf = resolve(&args.origin)?;
     let mut options: Options = Options::parse(&origin, &args.options).map_err(Usage)?;
     options.cache_dir = resolve(&options.cache_dir)?;
-    let mountpoint: PathBuf = if args.mountpoint == args.origin {
-        origin.clone()
-    } else {
-        resolve(&args.mountpoint)?
-    };
+    let mountpoint: PathBuf =
+        if args.mountpoint == args.origin { origin.clone() } else { resolve(&args.mountpoint)? };
     refuse_server_address(&args.origin)?;
     refuse_nesting(&origin, &mountpoint, &options.cache_dir)?;
     if let Some(log) = &options.access_log {
@@ -53,11 +50,7 @@ pub(super) fn plan(args: &Args) -> Result<Plan> {
     );
     mounts::open_device()?;
     prepare_mountpoint(&mountpoint)?;
-    Ok(Plan {
-        origin,
-        mountpoint,
-        options,
-    })
+    Ok(Plan { origin, mountpoint, options })
 }
 
 fn refuse_server_address(origin: &Path) -> Result<()> {
@@ -87,10 +80,7 @@ fn refuse_nesting(origin: &Path, mountpoint: &Path, cache_dir: &Path) -> Result<
         (mountpoint, cache, move_cache),
     ];
     if origin.1 != mountpoint.1 {
-        rules.extend([
-            (mountpoint, origin, move_mount),
-            (origin, mountpoint, move_mount),
-        ]);
+        rules.extend([(mountpoint, origin, move_mount), (origin, mountpoint, move_mount)]);
     }
     for ((inner, inner_path), (outer, outer_path), advice) in rules {
         ensure!(
@@ -125,9 +115,7 @@ fn prepare_mountpoint(mountpoint: &Path) -> Result<()> {
 }
 
 fn clear_if_dead(entry: &MountEntry) -> Result<()> {
-    let mount: Mount = Mount {
-        entry: entry.clone(),
-    };
+    let mount: Mount = Mount { entry: entry.clone() };
     // A live daemon may pass on ENOTCONN from its origin, so ask it first.
     let dead: bool = mount.status().is_err()
         && matches!(

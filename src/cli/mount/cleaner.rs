@@ -28,9 +28,7 @@ const START_WAIT: Duration = Duration::from_secs(1);
 
 /// Looks beside this program, then in the absolute folders of `PATH`.
 pub(super) fn find_program() -> Option<PathBuf> {
-    let beside: Option<PathBuf> = env::current_exe()
-        .ok()
-        .map(|own| own.with_file_name(PROGRAM));
+    let beside: Option<PathBuf> = env::current_exe().ok().map(|own| own.with_file_name(PROGRAM));
     let search_path: OsString = env::var_os("PATH").unwrap_or(SYSTEM_PATH.into());
     beside
         .into_iter()

@@ -92,7 +92,5 @@ fn notify_service_manager() -> io::Result<()> {
         Some(name) => SocketAddr::from_abstract_name(name)?,
         None => SocketAddr::from_pathname(name)?,
     };
-    UnixDatagram::unbound()?
-        .send_to_addr(b"READY=1", &address)
-        .map(drop)
+    UnixDatagram::unbound()?.send_to_addr(b"READY=1", &address).map(drop)
 }

@@ -82,11 +82,7 @@ pub(super) fn run(args: Args) -> Result<()> {
         Ok(started) => started,
         Err(error) => return Err(launcher.failed(error)),
     };
-    log::info!(
-        "{} is mounted on {}",
-        escape(&plan.origin),
-        escape(&plan.mountpoint)
-    );
+    log::info!("{} is mounted on {}", escape(&plan.origin), escape(&plan.mountpoint));
     if launcher.ready().is_err() {
         log::warn!("the mount command was interrupted");
         stop();
@@ -113,15 +109,9 @@ fn start(plan: &Plan, launcher: &mut Launcher) -> Result<(Running, (u32, u32))> 
     let daemon: Daemon = Daemon::prepare(&plan.origin, &plan.mountpoint, plan.options.clone())?;
 
     let mut serving = SERVING.lock();
-    let Attached { fuse, device } = mounts::attach(
-        &plan.origin,
-        &plan.mountpoint,
-        &plan.options,
-        daemon.restrictions(),
-    )?;
-    let running: Running = daemon
-        .serve(fuse, device)
-        .inspect_err(|_| detach_ours(device))?;
+    let Attached { fuse, device } =
+        mounts::attach(&plan.origin, &plan.mountpoint, &plan.options, daemon.restrictions())?;
+    let running: Running = daemon.serve(fuse, device).inspect_err(|_| detach_ours(device))?;
     let stopper: Stopper = running.stopper();
     *serving = Some(Serving { device, stopper });
     drop(serving);
@@ -129,9 +119,7 @@ fn start(plan: &Plan, launcher: &mut Launcher) -> Result<(Running, (u32, u32))> 
     if plan.options.cleaner
         && let Err(error) = cleaner::keep_running(cleaner_program, &plan.options.cache_dir)
     {
-        launcher.warn(format!(
-            "{error:#}; nothing will be evicted until a cleaner runs"
-        ));
+        launcher.warn(format!("{error:#}; nothing will be evicted until a cleaner runs"));
     }
     Ok((running, device))
 }

@@ -25,22 +25,17 @@ pub(super) fn on_termination(action: fn()) -> io::Result<()> {
     SigSet::empty().thread_set_mask()?;
     let (mut reader, writer) = io::pipe()?;
     WAKE.store(writer.into_raw_fd(), Ordering::Relaxed);
-    thread::Builder::new()
-        .name("signals".into())
-        .spawn(move || {
-            let mut byte: [u8; 1] = [0];
-            while reader.read_exact(&mut byte).is_ok() {
-                let name: &str =
-                    Signal::try_from(i32::from(byte[0])).map_or("a signal", Signal::as_str);
-                log::info!("stopping on {name}");
-                action();
-            }
-        })?;
-    let handler: SigAction = SigAction::new(
-        SigHandler::Handler(wake),
-        SaFlags::SA_RESTART,
-        SigSet::empty(),
-    );
+    thread::Builder::new().name("signals".into()).spawn(move || {
+        let mut byte: [u8; 1] = [0];
+        while reader.read_exact(&mut byte).is_ok() {
+            let name: &str =
+                Signal::try_from(i32::from(byte[0])).map_or("a signal", Signal::as_str);
+            log::info!("stopping on {name}");
+            action();
+        }
+    })?;
+    let handler: SigAction =
+        SigAction::new(SigHandler::Handler(wake), SaFlags::SA_RESTART, SigSet::empty());
     // SAFETY: `wake` does only what is allowed in a handler, and the action that is put back is
     // one that runs no code.
     unsafe {

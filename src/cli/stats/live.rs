@@ -21,11 +21,7 @@ type Series = (&'static str, fn(&Stats) -> u64, fn(u64) -> String);
 const SERIES: [Series; 8] = [
     ("data hits", |s| s.data_hits, plain),
     ("data misses", |s| s.data_misses, plain),
-    (
-        "table finds",
-        |s| s.tables.iter().map(|t| t.finds).sum(),
-        plain,
-    ),
+    ("table finds", |s| s.tables.iter().map(|t| t.finds).sum(), plain),
     ("origin calls", |s| s.origin_calls, plain),
     ("from the cache", |s| s.bytes_from_cache, size),
     ("from the origin", |s| s.bytes_from_origin, size),
@@ -67,9 +63,7 @@ fn graphs(samples: &[Stats]) -> String {
                 counter(&pair[1]).saturating_sub(counter(&pair[0])) as f64 / seconds.max(0.001)
             })
             .collect();
-        let now: String = rates
-            .last()
-            .map_or("-".into(), |rate| show(rate.round() as u64));
+        let now: String = rates.last().map_or("-".into(), |rate| show(rate.round() as u64));
         format!("{label:<15} {now:>11}/s  {}\n", graph(&rates))
     };
     SERIES.iter().map(line).collect()
@@ -79,10 +73,7 @@ fn graphs(samples: &[Stats]) -> String {
 fn graph(rates: &[f64]) -> String {
     let peak: f64 = rates.iter().copied().fold(f64::MIN_POSITIVE, f64::max);
     let steps: f64 = (BARS.len() - 1) as f64;
-    rates
-        .iter()
-        .map(|rate| BARS[(rate / peak * steps).ceil() as usize])
-        .collect()
+    rates.iter().map(|rate| BARS[(rate / peak * steps).ceil() as usize]).collect()
 }
 
 #[cfg(test)]

@@ -78,17 +78,10 @@ pub(super) fn text(mount: &MountStatus, stats: &Stats) -> String {
 }
 
 fn heading(name: &str, help: &str) -> String {
-    let kind: &str = if name.ends_with("_total") {
-        "counter"
-    } else {
-        "gauge"
-    };
+    let kind: &str = if name.ends_with("_total") { "counter" } else { "gauge" };
     format!("# HELP nearcache_{name} {help}\n# TYPE nearcache_{name} {kind}\n")
 }
 
 fn label(name: &str, value: &str) -> String {
-    format!(
-        "{name}=\"{}\"",
-        value.replace('\\', "\\\\").replace('"', "\\\"")
-    )
+    format!("{name}=\"{}\"", value.replace('\\', "\\\\").replace('"', "\\\""))
 }

@@ -100,10 +100,7 @@ pub(super) fn totals(stats: &Stats) -> String {
                 size(stats.metadata_bytes)
             ),
         ],
-        [
-            "damage".into(),
-            format!("{} dropped", counted(stats.damaged_copies, "bad file")),
-        ],
+        ["damage".into(), format!("{} dropped", counted(stats.damaged_copies, "bad file"))],
         [
             "daemon".into(),
             format!(

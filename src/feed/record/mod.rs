@@ -98,11 +98,7 @@ impl From<&Metadata> for Seen {
 impl fmt::Display for Record {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Record::Hello {
-                version,
-                root,
-                names,
-            } => {
+            Record::Hello { version, root, names } => {
                 let root: Now = root.map_or(Now::Unknown, Now::Is);
                 write!(out, "hello {version} {root}")?;
                 for (index, name) in names.iter().enumerate() {

@@ -36,9 +36,7 @@ fn record(line: &[u8]) -> Option<Record> {
     match first_word(line) {
         ("hello", rest) => hello(rest),
         ("beat", "") => Some(Record::Beat),
-        ("failed", reason) => Some(Record::Failed {
-            reason: reason.to_owned(),
-        }),
+        ("failed", reason) => Some(Record::Failed { reason: reason.to_owned() }),
         ("attr", rest) => change(What::Attributes, rest),
         ("data", rest) => change(What::Data, rest),
         ("entry", rest) => change(What::Entry, rest),

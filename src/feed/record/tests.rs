@@ -43,9 +43,7 @@ fn any_record(rng: &mut Rng) -> Record {
     match rng.u8(..10) {
         0 => Record::Beat,
         1 => Record::Overflow,
-        2 => Record::Failed {
-            reason: escape(any_name(rng)),
-        },
+        2 => Record::Failed { reason: escape(any_name(rng)) },
         3 => Record::Hello {
             version: VERSION,
             root: rng.bool().then_some(seen),
@@ -71,16 +69,7 @@ fn any_record_comes_back_from_its_line() {
 #[test]
 fn a_damaged_line_names_nothing_outside_and_spares_the_next() {
     let mut rng = Rng::with_seed(2);
-    let pieces = [
-        "/../",
-        " /",
-        "\\x2f",
-        "/\\x2e\\x2e/",
-        "\\x00",
-        "\\",
-        ",",
-        " ",
-    ];
+    let pieces = ["/../", " /", "\\x2f", "/\\x2e\\x2e/", "\\x00", "\\", ",", " "];
     let (mut changes, mut overflows) = (0, 0);
     for _ in 0..20_000 {
         let mut line = any_record(&mut rng).to_string().into_bytes();
@@ -132,11 +121,7 @@ fn bad_lines_read_as_overflow() {
 
 #[test]
 fn a_hello_may_be_bare_or_of_a_later_version() {
-    let bare = |version| Record::Hello {
-        version,
-        root: None,
-        names: Vec::new(),
-    };
+    let bare = |version| Record::Hello { version, root: None, names: Vec::new() };
     assert_eq!(read_all(b"hello 1\nhello 2 new ..\n"), [bare(1), bare(2)]);
 }
 

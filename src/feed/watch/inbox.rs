@@ -40,8 +40,7 @@ impl Batch {
             merged.written |= written;
         } else {
             self.bytes += path.as_os_str().len() + BYTES_PER_CHANGE;
-            self.changes
-                .insert(path.to_owned(), Merged { what, written });
+            self.changes.insert(path.to_owned(), Merged { what, written });
         }
     }
 
@@ -77,11 +76,7 @@ pub(super) struct Inbox {
 
 impl Inbox {
     pub fn new(root: &Path) -> Inbox {
-        Inbox {
-            root: root.to_owned(),
-            batch: Mutex::default(),
-            arrived: Condvar::new(),
-        }
+        Inbox { root: root.to_owned(), batch: Mutex::default(), arrived: Condvar::new() }
     }
 
     pub fn deliver(&self, event: notify::Result<Event>) {
@@ -96,8 +91,7 @@ impl Inbox {
 
     /// Sleeps until there is something to take, or until the deadline.
     pub fn wait(&self, deadline: Instant) {
-        self.arrived
-            .wait_while_until(&mut self.batch.lock(), |batch| batch.is_empty(), deadline);
+        self.arrived.wait_while_until(&mut self.batch.lock(), |batch| batch.is_empty(), deadline);
     }
 
     pub fn take(&self) -> Batch {

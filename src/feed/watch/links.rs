@@ -73,10 +73,10 @@ impl Survey {
                 *left_out = true;
                 continue;
             }
-            let family: &mut Family = survey.families.entry(id).or_insert(Family {
-                nlink: found.nlink(),
-                names: Vec::new(),
-            });
+            let family: &mut Family = survey
+                .families
+                .entry(id)
+                .or_insert(Family { nlink: found.nlink(), names: Vec::new() });
             family.names.push(path.to_owned());
             survey.files.insert(path.to_owned(), id);
         }

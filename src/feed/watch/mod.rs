@@ -76,9 +76,7 @@ impl<W: Write> Feed<W> {
         let mut watcher: RecommendedWatcher =
             RecommendedWatcher::new(move |event| receiver.deliver(event), config)
                 .map_err(explained)?;
-        watcher
-            .watch(&root, RecursiveMode::Recursive)
-            .map_err(explained)?;
+        watcher.watch(&root, RecursiveMode::Recursive).map_err(explained)?;
         if let Some(reason) = inbox.take_failure() {
             bail!(reason);
         }
@@ -93,9 +91,8 @@ impl<W: Write> Feed<W> {
     }
 
     fn follow(mut self) -> anyhow::Result<std::convert::Infallible> {
-        let hello: Record = self
-            .hello()
-            .with_context(|| format!("cannot list {}", escape(&self.root)))?;
+        let hello: Record =
+            self.hello().with_context(|| format!("cannot list {}", escape(&self.root)))?;
         self.send(hello)?;
         let mut next_beat: Instant = Instant::now();
         loop {
@@ -133,9 +130,7 @@ impl<W: Write> Feed<W> {
     /// Returns once notify's thread has finished with the events that it has begun on. It answers
     /// a request only between rounds, and a round ends by watching the new folders.
     fn catch_up(&mut self) -> anyhow::Result<()> {
-        self.watcher
-            .configure(Config::default())
-            .map_err(explained)?;
+        self.watcher.configure(Config::default()).map_err(explained)?;
         match self.inbox.take_failure() {
             Some(reason) => bail!(reason),
             None => Ok(()),
@@ -195,9 +190,7 @@ impl<W: Write> Feed<W> {
         self.send(Record::Overflow)?;
         self.out.flush()?;
         self.watcher.unwatch(&self.root).map_err(explained)?;
-        self.watcher
-            .watch(&self.root, RecursiveMode::Recursive)
-            .map_err(explained)?;
+        self.watcher.watch(&self.root, RecursiveMode::Recursive).map_err(explained)?;
         self.catch_up()
     }
 

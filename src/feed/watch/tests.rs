@@ -71,10 +71,7 @@ fn hello_describes_the_export_and_the_watcher_leaves_with_its_reader() {
     assert_eq!(names.len(), HELLO_NAMES);
     assert!(names.iter().all(|name| export.path().join(name).exists()));
     fs::read(export.path().join("0")).unwrap();
-    assert_eq!(
-        [watched.next(), watched.next()],
-        [Record::Beat, Record::Beat]
-    );
+    assert_eq!([watched.next(), watched.next()], [Record::Beat, Record::Beat]);
     drop(watched.reader);
     watched.thread.join().unwrap().unwrap();
 }
@@ -96,11 +93,7 @@ fn each_kind_of_change_is_reported_with_the_new_attributes() {
     let created = [("d/a\\x0a\\xff", What::Entry), ("d", What::Attributes)];
     watched.expect(&export, &created);
     fs::rename(at("d"), at("e")).unwrap();
-    let renamed = [
-        ("d", What::Entry),
-        ("e", What::Entry),
-        ("", What::Attributes),
-    ];
+    let renamed = [("d", What::Entry), ("e", What::Entry), ("", What::Attributes)];
     watched.expect(&export, &renamed);
     fs::remove_file(at("e/f")).unwrap();
     watched.expect(&export, &[("e/f", What::Entry), ("e", What::Attributes)]);

@@ -11,10 +11,8 @@ pub(super) const MAX_LINE: usize = 1024;
 
 /// Opens a regular file. It follows no symlink and does not hang on a FIFO.
 pub(super) fn open(path: &Path, options: &mut OpenOptions) -> io::Result<File> {
-    let file: File = options
-        .mode(0o600)
-        .custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK)
-        .open(path)?;
+    let file: File =
+        options.mode(0o600).custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK).open(path)?;
     if !file.metadata()?.is_file() {
         let message: String = format!("{} is not a regular file", escape(path));
         return Err(io::Error::new(io::ErrorKind::InvalidData, message));
@@ -47,15 +45,12 @@ pub(super) fn append_line(mut file: &File, line: &str) -> io::Result<()> {
     let mut last: [u8; 1] = [b'\n'];
     file.read_at(&mut last, length.saturating_sub(1))?;
     let lead: &str = if last == [b'\n'] { "" } else { "\n" };
-    file.write_all(format!("{lead}{line}\n").as_bytes())
-        .inspect_err(|_| drop(file.set_len(length)))
+    file.write_all(format!("{lead}{line}\n").as_bytes()).inspect_err(|_| drop(file.set_len(length)))
 }
 
 /// Digits only: `str::parse` would take a sign too.
 pub(super) fn number(text: &str) -> Option<u64> {
-    text.bytes()
-        .all(|byte| byte.is_ascii_digit())
-        .then(|| text.parse().ok())?
+    text.bytes().all(|byte| byte.is_ascii_digit()).then(|| text.parse().ok())?
 }
 
 pub(super) fn warn_of_skipped(path: &Path, lines: u64) {

@@ -46,10 +46,7 @@ pub struct Flags {
 
 impl Flags {
     fn from_mode(mode: u32) -> Flags {
-        Flags {
-            max_size: mode & MAX_SIZE_BIT != 0,
-            min_free: mode & MIN_FREE_BIT != 0,
-        }
+        Flags { max_size: mode & MAX_SIZE_BIT != 0, min_free: mode & MIN_FREE_BIT != 0 }
     }
 }
 
@@ -68,10 +65,7 @@ impl Record {
             }
             Some(_) => return None,
         };
-        Some(Record {
-            unix_seconds: file::number(seconds)?,
-            violation,
-        })
+        Some(Record { unix_seconds: file::number(seconds)?, violation })
     }
 }
 

@@ -41,26 +41,19 @@ impl Status {
             self.min_free_pages,
         );
         let draft: PathBuf = id_dir.join(DRAFT_FILE);
-        file::open(
-            &draft,
-            File::options().write(true).create(true).truncate(true),
-        )
-        .and_then(|mut file| file.write_all(text.as_bytes()))
-        .and_then(|()| fs::rename(&draft, id_dir.join(STATUS_FILE)))
-        .inspect_err(|_| drop(fs::remove_file(&draft)))
+        file::open(&draft, File::options().write(true).create(true).truncate(true))
+            .and_then(|mut file| file.write_all(text.as_bytes()))
+            .and_then(|()| fs::rename(&draft, id_dir.join(STATUS_FILE)))
+            .inspect_err(|_| drop(fs::remove_file(&draft)))
     }
 
     /// Reads the file. Unknown keys are ignored; a missing or bad value is an error.
     pub fn read(id_dir: &Path) -> io::Result<Status> {
         let path: PathBuf = id_dir.join(STATUS_FILE);
         let mut text: String = String::new();
-        file::open(&path, File::options().read(true))?
-            .take(MAX_BYTES)
-            .read_to_string(&mut text)?;
-        let value = |key: &str| {
-            text.lines()
-                .find_map(|line| line.strip_prefix(key)?.strip_prefix(' '))
-        };
+        file::open(&path, File::options().read(true))?.take(MAX_BYTES).read_to_string(&mut text)?;
+        let value =
+            |key: &str| text.lines().find_map(|line| line.strip_prefix(key)?.strip_prefix(' '));
         let bad = |key: &str| {
             let message: String = format!("{} has no valid {key}", escape(&path));
             io::Error::new(io::ErrorKind::InvalidData, message)

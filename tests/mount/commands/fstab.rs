@@ -37,13 +37,8 @@ fn an_fstab_line_mounts_paths_with_spaces_and_commas() {
     let status = &json(nearcache().args(["status", "--json"]))["mounts"][0];
     assert_eq!(status["max_bytes"], 1 << 30);
     assert_eq!(status["cache_dir"], format!("{root}/c, d"));
-    let df = run(Command::new("df")
-        .arg("--output=source,fstype")
-        .arg(&mountpoint));
-    assert!(
-        df.contains("/export/a, b") && df.contains("fuse.nearcache"),
-        "{df}"
-    );
+    let df = run(Command::new("df").arg("--output=source,fstype").arg(&mountpoint));
+    assert!(df.contains("/export/a, b") && df.contains("fuse.nearcache"), "{df}");
     run(system("umount", &site).arg(&mountpoint));
     assert!(!is_mounted(&mountpoint));
 }
@@ -54,13 +49,8 @@ fn mount_t_grants_suid_and_dev_only_when_asked() {
     install(&site);
     let command = |options: &str| {
         let mut command = system("mount", &site);
-        command
-            .args(["-t", "fuse.nearcache"])
-            .args([&site.origin, &site.mountpoint]);
-        command.arg(format!(
-            "-ocache_dir={},{options}",
-            site.cache_dir.display()
-        ));
+        command.args(["-t", "fuse.nearcache"]).args([&site.origin, &site.mountpoint]);
+        command.arg(format!("-ocache_dir={},{options}", site.cache_dir.display()));
         command
     };
     for (options, wanted) in [
@@ -82,15 +72,9 @@ fn manual_pages_and_completions_load_and_know_the_options() {
     run(nearcache().args(["generate", "share"]).arg(scratch.root()));
     let script = "for page in man/man1/*; do man --warnings -l $page 2>&1 >/dev/null; done";
     assert_eq!(sh(scratch.root(), script), "");
-    for (page, words) in [
-        ("mount", "changes_command="),
-        ("cleaner", "--policy"),
-        ("warm", "--pin"),
-    ] {
-        let text = sh(
-            scratch.root(),
-            &format!("man -l man/man1/nearcache-{page}.1"),
-        );
+    for (page, words) in [("mount", "changes_command="), ("cleaner", "--policy"), ("warm", "--pin")]
+    {
+        let text = sh(scratch.root(), &format!("man -l man/man1/nearcache-{page}.1"));
         assert!(text.contains(words), "{text}");
     }
     let script = "set +eu; . bash-completion/completions/nearcache

@@ -21,11 +21,7 @@ use std::process::Command;
 fn fails(status: i32, command: &mut Command) -> String {
     let output = command.output().unwrap();
     let complaints = String::from_utf8(output.stderr).unwrap();
-    assert_eq!(
-        output.status.code(),
-        Some(status),
-        "{command:?}: {complaints}"
-    );
+    assert_eq!(output.status.code(), Some(status), "{command:?}: {complaints}");
     complaints
 }
 
@@ -33,10 +29,7 @@ fn fails(status: i32, command: &mut Command) -> String {
 #[track_caller]
 fn refused(status: i32, command: &mut Command, words: &str) {
     let line = fails(status, command);
-    assert!(
-        line.contains(words) && line.lines().count() == 1,
-        "{command:?}: {line}"
-    );
+    assert!(line.contains(words) && line.lines().count() == 1, "{command:?}: {line}");
 }
 
 #[track_caller]
@@ -70,11 +63,7 @@ fn unmount(mountpoint: &Path) {
 /// A column of `findmnt` for the mount on top.
 #[track_caller]
 fn findmnt(column: &str, mountpoint: &Path) -> String {
-    let found = json(
-        Command::new("findmnt")
-            .args(["-J", "-o", column, "-M"])
-            .arg(mountpoint),
-    );
+    let found = json(Command::new("findmnt").args(["-J", "-o", column, "-M"]).arg(mountpoint));
     let top = found["filesystems"].as_array().unwrap().last().unwrap();
     top[column].as_str().unwrap().into()
 }
@@ -82,9 +71,6 @@ fn findmnt(column: &str, mountpoint: &Path) -> String {
 #[track_caller]
 fn assert_flags(mountpoint: &Path, wanted: &str) {
     let flags = findmnt("vfs-options", mountpoint);
-    let flags: Vec<_> = flags
-        .split(',')
-        .filter(|flag| !flag.ends_with("atime"))
-        .collect();
+    let flags: Vec<_> = flags.split(',').filter(|flag| !flag.ends_with("atime")).collect();
     assert_eq!(flags.join(","), wanted);
 }

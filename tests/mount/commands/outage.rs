@@ -18,30 +18,16 @@ fn commands_answer_while_the_origin_hangs() {
     mount.command(&["warm"], "d");
     site.link().stall();
     let waiting = Process::spawn(Command::new("cat").arg(mount.at("cold/file")));
-    wait_until("the origin to count as silent", || {
-        mount.status()["state"] == "silent"
-    });
+    wait_until("the origin to count as silent", || mount.status()["state"] == "silent");
 
-    for (verb, name) in [
-        ("stats", ""),
-        ("verify", ""),
-        ("status", "d"),
-        ("warm", "d"),
-    ] {
-        assert_eq!(
-            ends(nearcache().arg(verb).arg(mount.at(name))),
-            Some(0),
-            "{verb}"
-        );
+    for (verb, name) in [("stats", ""), ("verify", ""), ("status", "d"), ("warm", "d")] {
+        assert_eq!(ends(nearcache().arg(verb).arg(mount.at(name))), Some(0), "{verb}");
     }
     set(&mount, "max_size=1G");
     assert_eq!(state(&mount, "d/cached"), "complete");
     for verb in ["status", "evict", "refresh"] {
         assert!(
-            matches!(
-                ends(nearcache().arg(verb).arg(mount.at("cold/file"))),
-                Some(0 | 1)
-            ),
+            matches!(ends(nearcache().arg(verb).arg(mount.at("cold/file"))), Some(0 | 1)),
             "{verb}"
         );
     }
@@ -61,13 +47,7 @@ fn a_cached_origin_mounts_while_it_hangs_under_its_usual_cache_id() {
     site.put("sub/file", "hello");
     sh(site.scratch.root(), "ln -s origin shortcut");
     let mut command = nearcache();
-    command.args([
-        "mount",
-        "shortcut/sub",
-        "mount",
-        "-o",
-        "cache_dir=cache,min_free=0",
-    ]);
+    command.args(["mount", "shortcut/sub", "mount", "-o", "cache_dir=cache,min_free=0"]);
     run(command.current_dir(site.scratch.root()));
     run(nearcache().arg("warm").arg(&site.mountpoint));
     unmount(&site.mountpoint);
@@ -88,9 +68,6 @@ fn warm_says_which_files_a_dead_origin_cost() {
     mount.cache("cached");
     site.link().cut();
     let said = fails(1, nearcache().arg("warm").arg(mount.root()));
-    assert!(
-        said.contains("/cold: ") && !said.contains("/cached: "),
-        "{said}"
-    );
+    assert!(said.contains("/cold: ") && !said.contains("/cached: "), "{said}");
     assert!(run(nearcache().arg("status")).contains("offline: "));
 }

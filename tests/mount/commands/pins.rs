@@ -25,12 +25,7 @@ fn a_pin_outlasts_remounts_and_any_cleaner() {
     mount.remount();
     assert_eq!(state(&mount, "pinned"), "pinned");
     assert_eq!(mount.status()["pinned_bytes"], MIB);
-    assert_eq!(
-        site.link()
-            .cost(|| assert_bytes(&mount.read("pinned"), &pinned))
-            .reads,
-        0
-    );
+    assert_eq!(site.link().cost(|| assert_bytes(&mount.read("pinned"), &pinned)).reads, 0);
 }
 
 #[test]
@@ -56,26 +51,10 @@ fn a_pin_covers_new_versions_however_they_come() {
     let mount = site.mount("actimeo=0");
     mount.command(&["warm", "--pin"], "file");
     for (folder, script, wanted) in [
-        (
-            &*site.export,
-            "printf 'changed elsewhere' >file",
-            "changed elsewhere",
-        ),
-        (
-            &*site.export,
-            "printf replaced >new; mv new file",
-            "replaced",
-        ),
-        (
-            mount.root(),
-            "printf 'written through' >file",
-            "written through",
-        ),
-        (
-            mount.root(),
-            "printf 'saved by an editor' >new; mv new file",
-            "saved by an editor",
-        ),
+        (&*site.export, "printf 'changed elsewhere' >file", "changed elsewhere"),
+        (&*site.export, "printf replaced >new; mv new file", "replaced"),
+        (mount.root(), "printf 'written through' >file", "written through"),
+        (mount.root(), "printf 'saved by an editor' >new; mv new file", "saved by an editor"),
     ] {
         sh(folder, script);
         assert_eq!(mount.text("file"), wanted);
@@ -94,12 +73,7 @@ fn a_cached_file_is_pinned_without_a_fetch_and_evict_lifts_the_pin() {
     site.put("file", "hello");
     let mut mount = site.mount("");
     mount.cache("file");
-    assert_eq!(
-        site.link()
-            .cost(|| mount.command(&["warm", "--pin"], "file"))
-            .reads,
-        0
-    );
+    assert_eq!(site.link().cost(|| mount.command(&["warm", "--pin"], "file")).reads, 0);
     assert_eq!(state(&mount, "file"), "pinned");
     mount.command(&["evict"], "file");
     mount.remount();

@@ -12,17 +12,9 @@ fn status_lists_a_mount_with_its_space_and_switches() {
     mount.cache("file");
     let status = mount.status();
     assert_eq!(status["origin"], site.origin.to_str().unwrap());
-    assert_eq!(
-        (&status["used_bytes"], &status["max_bytes"]),
-        (&MIB.into(), &(4 * MIB).into())
-    );
+    assert_eq!((&status["used_bytes"], &status["max_bytes"]), (&MIB.into(), &(4 * MIB).into()));
     let text = run(nearcache().arg("status"));
-    for words in [
-        "online",
-        "1.0 MiB of 4.0 MiB (25%)",
-        "not running",
-        "nopassthrough",
-    ] {
+    for words in ["online", "1.0 MiB of 4.0 MiB (25%)", "not running", "nopassthrough"] {
         assert!(text.contains(words), "{words}: {text}");
     }
 }
@@ -39,15 +31,10 @@ fn status_gives_each_file_its_state_and_each_folder_its_totals() {
     mount.command(&["warm", "--pin"], "d/sub/pinned");
     let partly_read = File::open(mount.at("d/sub/partial")).unwrap();
     read_range(&partly_read, 8 * MIB, 10);
-    wait_until("a partial copy", || {
-        state(&mount, "d/sub/partial") == "partial"
-    });
+    wait_until("a partial copy", || state(&mount, "d/sub/partial") == "partial");
 
-    let listing = json(
-        nearcache()
-            .args(["status", "--json", "d", "d/sub"])
-            .current_dir(mount.root()),
-    );
+    let listing =
+        json(nearcache().args(["status", "--json", "d", "d/sub"]).current_dir(mount.root()));
     let files = listing["files"].as_array().unwrap();
     assert_eq!(files.len(), 4);
     for file in files {
@@ -67,15 +54,8 @@ fn status_gives_each_file_its_state_and_each_folder_its_totals() {
     ]);
     assert_eq!(listing["folders"], totals);
     let text = mount.command(&["status"], "d");
-    assert!(
-        text.lines().last().unwrap().starts_with("2/4 files"),
-        "{text}"
-    );
-    assert_eq!(
-        state(&mount, "d/absent"),
-        "absent",
-        "status must fetch nothing"
-    );
+    assert!(text.lines().last().unwrap().starts_with("2/4 files"), "{text}");
+    assert_eq!(state(&mount, "d/absent"), "absent", "status must fetch nothing");
 }
 
 #[test]
@@ -93,29 +73,13 @@ fn a_path_may_lead_through_symlinks_and_bind_mounts() {
         ("mount/real/../real/./file", "mount/real/file"),
         ("bound/", "bound/file"),
     ] {
-        let listing = json(
-            nearcache()
-                .args(["status", "--json", given])
-                .current_dir(root),
-        );
-        assert_eq!(
-            listing["files"][0]["path"],
-            root.join(shown).to_str().unwrap()
-        );
+        let listing = json(nearcache().args(["status", "--json", given]).current_dir(root));
+        assert_eq!(listing["files"][0]["path"], root.join(shown).to_str().unwrap());
     }
-    assert_eq!(
-        json(nearcache().args(["status", "--json"]))["mounts"]
-            .as_array()
-            .unwrap()
-            .len(),
-        1
-    );
+    assert_eq!(json(nearcache().args(["status", "--json"]))["mounts"].as_array().unwrap().len(), 1);
     unmount(&root.join("bound"));
     let said = fails(1, nearcache().arg("status").arg(site.at("real")));
-    assert!(
-        said.contains(&format!("use {}", mount.at("real").display())),
-        "{said}"
-    );
+    assert!(said.contains(&format!("use {}", mount.at("real").display())), "{said}");
 }
 
 #[test]
@@ -133,15 +97,11 @@ fn stats_count_a_miss_and_a_hit_in_every_format() {
     let text = mount.command(&["stats"], "");
     assert!(text.contains("hits 1, misses 1, hit rate 50%"), "{text}");
     for table in mount.stats()["tables"].as_array().unwrap() {
-        assert!(
-            text.contains(&format!("\n{} ", table["name"].as_str().unwrap())),
-            "{text}"
-        );
+        assert!(text.contains(&format!("\n{} ", table["name"].as_str().unwrap())), "{text}");
     }
     let metrics = mount.command(&["stats", "--prometheus"], "");
-    let sample = metrics
-        .lines()
-        .find(|line| line.starts_with("nearcache_origin_read_bytes_total{"));
+    let sample =
+        metrics.lines().find(|line| line.starts_with("nearcache_origin_read_bytes_total{"));
     assert!(sample.unwrap().ends_with("} 102400"), "{metrics}");
     fs::write(site.scratch.path("metrics"), metrics).unwrap();
     sh(site.scratch.root(), "promtool check metrics <metrics");
@@ -169,17 +129,10 @@ fn stats_watch_follows_the_counts_and_ends_with_the_mount() {
 fn the_manual_names_every_field_of_the_json() {
     fn check(value: &Value, manual: &str) {
         for (key, inner) in value.as_object().into_iter().flatten() {
-            assert!(
-                manual.contains(&format!("`{key}`")),
-                "docs/commands.md lacks {key}"
-            );
+            assert!(manual.contains(&format!("`{key}`")), "docs/commands.md lacks {key}");
             check(inner, manual);
         }
-        value
-            .as_array()
-            .into_iter()
-            .flatten()
-            .for_each(|item| check(item, manual));
+        value.as_array().into_iter().flatten().for_each(|item| check(item, manual));
     }
     let site = Site::local();
     site.put("file", "hello");

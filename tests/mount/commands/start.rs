@@ -17,15 +17,7 @@ fn wrong_usage_ends_with_status_2_before_anything_is_made() {
     ] {
         refused(2, &mut in_background(&site.launch(options)), words);
     }
-    for line in [
-        "",
-        "mount",
-        "stauts",
-        "warm",
-        "evict",
-        "stats --json --watch x",
-        "set x",
-    ] {
+    for line in ["", "mount", "stauts", "warm", "evict", "stats --json --watch x", "set x"] {
         assert!(fails(2, nearcache().args(line.split_whitespace())).contains("Usage"));
     }
     assert!(!site.cache_dir.exists() && !is_mounted(&site.mountpoint));
@@ -47,31 +39,19 @@ fn paths_that_cannot_work_are_refused_in_one_line() {
         ("export/sub", "export", "cache", "is inside the mount point"),
         ("export", "mount", "export/cache", "is inside the origin"),
         ("export", "mount", "link/cache", "is inside the origin"),
-        (
-            "export",
-            "mount",
-            "mount/cache",
-            "is inside the mount point",
-        ),
+        ("export", "mount", "mount/cache", "is inside the mount point"),
         ("export", "mount", "plain/cache", "plain/cache"),
     ] {
         let launch = Launch::new(&at(origin), &at(mountpoint), &at(cache), "");
         refused(1, &mut in_background(&launch), words);
         assert!(!is_mounted(at(mountpoint)));
     }
-    for (log, words) in [
-        ("mount/log", "inside the mount"),
-        ("gone/log", "cannot open access_log"),
-    ] {
+    for (log, words) in [("mount/log", "inside the mount"), ("gone/log", "cannot open access_log")]
+    {
         let launch = site.launch(&format!("access_log={}", at(log).display()));
         refused(1, &mut in_background(&launch), words);
     }
-    let launch = Launch::new(
-        "server:/export".as_ref(),
-        &site.mountpoint,
-        &site.cache_dir,
-        "",
-    );
+    let launch = Launch::new("server:/export".as_ref(), &site.mountpoint, &site.cache_dir, "");
     refused(1, &mut in_background(&launch), "with NFS or sshfs first");
     assert_eq!(names(&site.export), ["sub"]);
 }
@@ -81,11 +61,7 @@ fn a_mount_point_or_cache_id_in_use_is_refused() {
     let site = Site::local();
     site.put("file", "still served");
     let mount = site.mount("");
-    refused(
-        1,
-        &mut in_background(&site.launch("cache_id=other")),
-        "already mounted",
-    );
+    refused(1, &mut in_background(&site.launch("cache_id=other")), "already mounted");
     let mut second = site.launch("");
     second.mountpoint = site.scratch.folder("second");
     refused(1, &mut in_background(&second), "cache_id");
@@ -99,29 +75,17 @@ fn in_the_background_it_serves_on_return_and_keeps_nothing_of_the_caller() {
     // `run` reads to the end of the output, which an inherited descriptor would hold off.
     let script = "ulimit -Sn 100; exec \"$0\" mount export/ ./mount/ -o cache_dir=cache 7>&1";
     let mut command = Command::new("bash");
-    run(command
-        .args(["-c", script])
-        .arg(nearcache_path())
-        .current_dir(site.scratch.root()));
+    run(command.args(["-c", script]).arg(nearcache_path()).current_dir(site.scratch.root()));
     assert_eq!(fs::read(site.mountpoint.join("file")).unwrap(), b"hello");
-    assert_eq!(
-        findmnt("source", &site.mountpoint),
-        site.export.to_str().unwrap()
-    );
+    assert_eq!(findmnt("source", &site.mountpoint), site.export.to_str().unwrap());
     assert_eq!(findmnt("fstype", &site.mountpoint), "fuse.nearcache");
 
     let status = &json(nearcache().args(["status", "--json"]))["mounts"][0];
     assert_eq!(status["cache_dir"], site.cache_dir.to_str().unwrap());
     let process = format!("/proc/{}", status["pid"]);
-    assert_eq!(
-        fs::read_link(format!("{process}/cwd")).unwrap(),
-        Path::new("/")
-    );
+    assert_eq!(fs::read_link(format!("{process}/cwd")).unwrap(), Path::new("/"));
     let limits = sh(&process, "awk '/open files/ { print ($4 == $5) }' limits");
-    assert_eq!(
-        limits, "1\n",
-        "the soft limit on descriptors was not raised"
-    );
+    assert_eq!(limits, "1\n", "the soft limit on descriptors was not raised");
     unmount(&site.mountpoint);
 }
 
@@ -132,27 +96,14 @@ fn paths_may_hold_spaces_commas_and_any_bytes() {
     let mountpoint = scratch.folder(OsStr::from_bytes(b"my, \"mount\"\t\xfe"));
     let name = OsStr::from_bytes(b"-\xfd\n");
     put_old(origin.join(name), "odd");
-    run(&mut in_background(&Launch::new(
-        &origin,
-        &mountpoint,
-        &scratch.path("a, b"),
-        "",
-    )));
-    run(nearcache()
-        .args(["warm", "--"])
-        .arg(name)
-        .current_dir(&mountpoint));
+    run(&mut in_background(&Launch::new(&origin, &mountpoint, &scratch.path("a, b"), "")));
+    run(nearcache().args(["warm", "--"]).arg(name).current_dir(&mountpoint));
     let file = &json(nearcache().args(["status", "--json"]).arg(&mountpoint))["files"][0];
     assert_eq!(file["state"], "complete");
     let path = nearcache::text::unescape(file["path"].as_str().unwrap()).unwrap();
     assert_eq!(path, mountpoint.join(name));
     assert_eq!(fs::read(path).unwrap(), b"odd");
-    assert_eq!(
-        run(nearcache().arg("status").arg(&mountpoint))
-            .lines()
-            .count(),
-        3
-    );
+    assert_eq!(run(nearcache().arg("status").arg(&mountpoint)).lines().count(), 3);
     unmount(&mountpoint);
 }
 
@@ -183,10 +134,7 @@ fn the_mount_is_nosuid_and_nodev_unless_asked_and_never_laxer_than_its_origin() 
     check("", "rw,nosuid,nodev");
     check("suid,dev", "rw");
     check("ro,noexec", "ro,nosuid,nodev,noexec");
-    sh(
-        site.scratch.root(),
-        "mount -o remount,ro,nosuid,nodev,noexec export",
-    );
+    sh(site.scratch.root(), "mount -o remount,ro,nosuid,nodev,noexec export");
     check("rw,suid,dev,exec", "ro,nosuid,nodev,noexec");
 }
 

@@ -14,10 +14,7 @@ fn evict_drops_just_what_it_names_and_disturbs_no_reader() {
     mount.command(&["warm"], "");
     let open = File::open(mount.at("d/open")).unwrap();
     assert_eq!(mount.command(&["evict"], "d"), "evicted 1 file, 8.0 MiB\n");
-    assert_eq!(
-        [state(&mount, "d/open"), state(&mount, "d2")],
-        ["absent", "complete"]
-    );
+    assert_eq!([state(&mount, "d/open"), state(&mount, "d2")], ["absent", "complete"]);
     assert_eq!(mount.status()["used_bytes"], 4096);
     assert_bytes(&read_range(&open, 0, bytes.len()), &bytes);
     assert_bytes(&fs::read(site.at("d/open")).unwrap(), &bytes);
@@ -64,26 +61,14 @@ fn verify_drops_only_the_damaged_copy() {
     site.put("good", seeded(2, MIB));
     let mount = site.mount("");
     mount.command(&["warm"], "");
-    assert_eq!(
-        mount.command(&["verify"], ""),
-        "checked 2 files, 2.0 MiB: 0 damaged\n"
-    );
+    assert_eq!(mount.command(&["verify"], ""), "checked 2 files, 2.0 MiB: 0 damaged\n");
     let open = File::open(mount.at("bad")).unwrap();
-    let copy = File::options()
-        .write(true)
-        .open(mount.copy_of(&bytes).unwrap())
-        .unwrap();
+    let copy = File::options().write(true).open(mount.copy_of(&bytes).unwrap()).unwrap();
     copy.write_all_at(&[!bytes[700_000]], 700_000).unwrap();
 
     let said = mount.command(&["verify"], "");
-    assert!(
-        said.contains("/mount/bad\n") && said.ends_with(": 1 damaged\n"),
-        "{said}"
-    );
-    assert_eq!(
-        [state(&mount, "bad"), state(&mount, "good")],
-        ["absent", "complete"]
-    );
+    assert!(said.contains("/mount/bad\n") && said.ends_with(": 1 damaged\n"), "{said}");
+    assert_eq!([state(&mount, "bad"), state(&mount, "good")], ["absent", "complete"]);
     assert_bytes(&read_range(&open, 0, MIB), &bytes);
 }
 
@@ -94,14 +79,8 @@ fn lowering_max_size_sets_the_cleaner_to_work() {
     let mount = site.mount("");
     mount.command(&["warm"], "");
     set(&mount, "max_size=2M");
-    wait_until("the cache to shrink", || {
-        mount.stat("used_bytes") <= 2 << 20
-    });
-    assert!(
-        (4..=8).contains(&mount.copies().len()),
-        "{:?}",
-        mount.copies()
-    );
+    wait_until("the cache to shrink", || mount.stat("used_bytes") <= 2 << 20);
+    assert!((4..=8).contains(&mount.copies().len()), "{:?}", mount.copies());
     set(&mount, "max_size=none");
     assert_eq!(mount.status()["max_bytes"], Value::Null);
     mount.command(&["warm"], "");
@@ -129,9 +108,7 @@ fn fill_can_be_switched_on_a_live_mount() {
     let read_a_little = |name| read_range(&File::open(mount.at(name)).unwrap(), MIB, 512 * KIB);
     set(&mount, "nofill");
     read_a_little("first");
-    holds_for(seconds(2), "no completion", || {
-        state(&mount, "first") != "complete"
-    });
+    holds_for(seconds(2), "no completion", || state(&mount, "first") != "complete");
     set(&mount, "fill");
     read_a_little("second");
     mount.wait_for_copy("second");
@@ -148,10 +125,7 @@ fn a_refused_set_changes_nothing() {
     ] {
         refused(
             status,
-            nearcache()
-                .arg("set")
-                .arg(mount.root())
-                .args(["max_size=2G", setting]),
+            nearcache().arg("set").arg(mount.root()).args(["max_size=2G", setting]),
             words,
         );
     }
@@ -161,12 +135,7 @@ fn a_refused_set_changes_nothing() {
 #[test]
 fn excluded_and_oversized_files_are_read_but_not_kept() {
     let site = Site::local();
-    let files = [
-        ("a/x.iso", 10),
-        ("tmp/y", 10),
-        ("large", MIB + 1),
-        ("kept", MIB),
-    ];
+    let files = [("a/x.iso", 10), ("tmp/y", 10), ("large", MIB + 1), ("kept", MIB)];
     for (name, size) in files {
         site.put(name, seeded(1, size));
     }

@@ -52,11 +52,7 @@ fn unmount_names_what_keeps_it_busy_and_lazy_waits_for_nobody() {
     refused(1, &mut command, "mount/sub is mounted inside it");
     sh(site.scratch.root(), "umount mount/sub");
 
-    let sleeper = Process::spawn(
-        Command::new("sleep")
-            .arg("600")
-            .current_dir(mount.at("sub")),
-    );
+    let sleeper = Process::spawn(Command::new("sleep").arg("600").current_dir(mount.at("sub")));
     refused(1, &mut command, &format!("sleep (pid {})", sleeper.pid()));
     assert_eq!(mount.text("sub/file"), "hello");
     run(command.arg("--lazy"));
@@ -70,16 +66,8 @@ fn unmount_leaves_alone_what_is_not_a_nearcache_mount_point() {
     let site = Site::on_disk("tmpfs", 1);
     site.put("sub/file", "x");
     let mount = site.mount("");
-    refused(
-        1,
-        nearcache().arg("unmount").arg(&site.export),
-        "not in the mount",
-    );
-    refused(
-        1,
-        nearcache().arg("unmount").arg(mount.at("sub")),
-        "is not a mount point",
-    );
+    refused(1, nearcache().arg("unmount").arg(&site.export), "not in the mount");
+    refused(1, nearcache().arg("unmount").arg(mount.at("sub")), "is not a mount point");
     assert!(is_mounted(&site.export) && is_mounted(mount.root()));
 }
 

@@ -12,10 +12,7 @@ fn any_user_may_warm_and_see_what_they_can_read_and_no_more() {
     for name in ["public", "secret", "closed/inner", "team"] {
         site.put(name, name);
     }
-    sh(
-        &site.export,
-        "chmod 600 secret; chmod 700 closed; chgrp 4242 team; chmod 640 team",
-    );
+    sh(&site.export, "chmod 600 secret; chmod 700 closed; chgrp 4242 team; chmod 640 team");
     let program = site.public_program();
     let mount = site.mount("allow_other,noprefetch");
     mount.command(&["status"], "");
@@ -41,13 +38,7 @@ fn any_user_may_warm_and_see_what_they_can_read_and_no_more() {
             shown.contains("public") && !shown.contains("secret") && !shown.contains("inner"),
             "{shown}"
         );
-        for verb in [
-            &["evict"][..],
-            &["refresh"],
-            &["verify"],
-            &["stats"],
-            &["warm", "--pin"],
-        ] {
+        for verb in [&["evict"][..], &["refresh"], &["verify"], &["stats"], &["warm", "--pin"]] {
             refused(1, &mut command(verb, ""), "root");
         }
         refused(1, command(&["set"], "").arg("max_size=1M"), "root");
@@ -76,10 +67,7 @@ fn without_allow_other_a_stranger_gets_nothing() {
 /// Gives this test's own mount namespace a `/dev/fuse` with the given mode.
 fn fuse_device(site: &Site, mode: &str) {
     let folder = site.scratch.disk("dev", "tmpfs", 1);
-    sh(
-        folder,
-        &format!("mknod -m {mode} fuse c 10 229; mount --bind fuse /dev/fuse"),
-    );
+    sh(folder, &format!("mknod -m {mode} fuse c 10 229; mount --bind fuse /dev/fuse"));
 }
 
 #[test]
@@ -88,52 +76,31 @@ fn an_ordinary_user_mounts_with_a_cache_in_their_home() {
     fuse_device(&site, "666");
     site.put("a, \\b/file", "hello");
     let (origin, home) = (site.at("a, \\b"), site.scratch.folder("home"));
-    sh(
-        site.scratch.root(),
-        &format!("chown -R {NOBODY} export mount home"),
-    );
+    sh(site.scratch.root(), &format!("chown -R {NOBODY} export mount home"));
     let program = site.public_program();
     let command = |verb: &str| {
         let mut command = Command::new(&program);
-        command
-            .arg(verb)
-            .env("HOME", &home)
-            .env_remove("XDG_CACHE_HOME");
+        command.arg(verb).env("HOME", &home).env_remove("XDG_CACHE_HOME");
         command
     };
     let mount = |options: &str| {
         let mut command = command("mount");
-        command
-            .args([&origin, &site.mountpoint])
-            .args(["-o", options]);
+        command.args([&origin, &site.mountpoint]).args(["-o", options]);
         command
     };
     let status = || json(command("status").arg("--json"))["mounts"][0].take();
     as_user(NOBODY, &[], || {
         refused(1, &mut mount("allow_other"), "allow_other needs root");
         run(&mut mount("min_free=0,noexec"));
-        assert_eq!(
-            findmnt("source", &site.mountpoint),
-            origin.to_str().unwrap()
-        );
+        assert_eq!(findmnt("source", &site.mountpoint), origin.to_str().unwrap());
         assert_flags(&site.mountpoint, "rw,nosuid,nodev,noexec");
         assert_eq!(sh(&site.mountpoint, "cat file; echo mine >new"), "hello");
-        run(command("warm")
-            .arg("--pin")
-            .arg(site.mountpoint.join("file")));
-        assert_eq!(
-            status()["cache_dir"],
-            home.join(".cache/nearcache").to_str().unwrap()
-        );
+        run(command("warm").arg("--pin").arg(site.mountpoint.join("file")));
+        assert_eq!(status()["cache_dir"], home.join(".cache/nearcache").to_str().unwrap());
         assert_eq!(status()["passthrough"], false);
 
-        signal(
-            status()["pid"].as_u64().unwrap() as u32,
-            nix::sys::signal::Signal::SIGKILL,
-        );
-        wait_until("the mount to die", || {
-            nix::sys::statfs::statfs(&site.mountpoint).is_err()
-        });
+        signal(status()["pid"].as_u64().unwrap() as u32, nix::sys::signal::Signal::SIGKILL);
+        wait_until("the mount to die", || nix::sys::statfs::statfs(&site.mountpoint).is_err());
         assert!(fails(0, &mut mount("min_free=0")).contains("cleared the dead mount"));
     });
     run(command("stats").arg(&site.mountpoint));
@@ -153,7 +120,5 @@ fn no_access_to_the_fuse_device_is_explained() {
     fuse_device(&site, "600");
     let mut launch = site.launch("");
     launch.command = vec![site.public_program().into()];
-    as_user(NOBODY, &[], || {
-        refused(1, &mut in_background(&launch), "cannot open /dev/fuse")
-    });
+    as_user(NOBODY, &[], || refused(1, &mut in_background(&launch), "cannot open /dev/fuse"));
 }

@@ -12,22 +12,16 @@ fn a_warmed_tree_is_read_without_the_origin_and_not_fetched_twice() {
     let mount = site.mount("actimeo=600");
     assert!(mount.command(&["warm"], "tree").starts_with("60 files"));
     assert_eq!(mount.copies().len(), 60);
-    let reading = site
-        .link()
-        .cost(|| assert_same_tree(mount.at("tree"), site.at("tree")));
+    let reading = site.link().cost(|| assert_same_tree(mount.at("tree"), site.at("tree")));
     assert_eq!(reading.reads, 0);
-    let again = site
-        .link()
-        .cost(|| assert!(mount.command(&["warm"], "tree").contains("fetched 0 B")));
+    let again =
+        site.link().cost(|| assert!(mount.command(&["warm"], "tree").contains("fetched 0 B")));
     assert_eq!(again.reads, 0);
 }
 
 #[test]
 fn an_interrupted_warm_stops_and_a_second_fetches_only_the_rest() {
-    let site = Site::local().over(Wire {
-        mbit: 40.0,
-        ..Wire::uncached()
-    });
+    let site = Site::local().over(Wire { mbit: 40.0, ..Wire::uncached() });
     (0..100).for_each(|n| site.put(format!("f{n}"), seeded(n, 256 * KIB)));
     let mount = site.mount("nofill,noprefetch");
     let mut warm = Process::spawn(nearcache().arg("warm").arg(mount.root()));
@@ -39,10 +33,7 @@ fn an_interrupted_warm_stops_and_a_second_fetches_only_the_rest() {
     assert!(kept < 100, "the work went on");
     let rest = site.link().cost(|| mount.command(&["warm"], ""));
     assert_eq!(mount.copies().len(), 100);
-    assert!(
-        rest.data_bytes as usize <= (100 - kept) * 256 * KIB,
-        "{rest:?}, {kept} kept"
-    );
+    assert!(rest.data_bytes as usize <= (100 - kept) * 256 * KIB, "{rest:?}, {kept} kept");
 }
 
 #[test]
@@ -53,14 +44,8 @@ fn data_that_cannot_fit_is_refused_before_anything_is_fetched_or_pinned() {
     let mount = site.mount("max_size=2M");
     mount.cache("small");
     let words = "3.0 MiB in 3 files cannot fit";
-    refused(
-        1,
-        nearcache().args(["warm", "--pin"]).arg(mount.at("big")),
-        words,
-    );
-    holds_for(seconds(1), "nothing is fetched", || {
-        mount.stat("bytes_from_origin") == 4
-    });
+    refused(1, nearcache().args(["warm", "--pin"]).arg(mount.at("big")), words);
+    holds_for(seconds(1), "nothing is fetched", || mount.stat("bytes_from_origin") == 4);
     assert_eq!(mount.file_status("big/0")["pinned"], false);
 }
 
@@ -73,10 +58,7 @@ fn warm_makes_room_by_evicting_what_is_older() {
     }
     let mount = site.mount("max_size=4M");
     mount.command(&["warm"], "old");
-    sh(
-        mount.id_dir(),
-        "find files -type f -exec touch -a -d yesterday {} +",
-    );
+    sh(mount.id_dir(), "find files -type f -exec touch -a -d yesterday {} +");
     mount.command(&["warm"], "new");
     (0..12).for_each(|n| assert_eq!(state(&mount, &format!("new/{n}")), "complete"));
 }
@@ -86,17 +68,9 @@ fn what_fails_is_listed_and_the_rest_is_fetched() {
     let site = Site::local();
     site.put("good", "hello");
     let mount = site.mount("");
-    let paths = [
-        mount.at("missing"),
-        site.cache_dir.clone(),
-        mount.at("good"),
-    ];
+    let paths = [mount.at("missing"), site.cache_dir.clone(), mount.at("good")];
     let said = fails(1, nearcache().arg("warm").args(&paths));
-    for words in [
-        "missing: No such file",
-        "cache: not in a nearcache mount",
-        "2 paths failed",
-    ] {
+    for words in ["missing: No such file", "cache: not in a nearcache mount", "2 paths failed"] {
         assert!(said.contains(words), "{said}");
     }
     assert_eq!(state(&mount, "good"), "complete");
@@ -125,10 +99,7 @@ fn a_list_is_taken_as_it_was_saved_from_a_file_or_a_pipe() {
         fs::write(&list, form).unwrap();
         for from in [&list, Path::new("-")] {
             let mut command = nearcache();
-            command
-                .args(["warm", "--from"])
-                .arg(from)
-                .current_dir(mount.root());
+            command.args(["warm", "--from"]).arg(from).current_dir(mount.root());
             run(command.stdin(File::open(&list).unwrap()));
             let states = ["a b", "sub/é", "unlisted"].map(|name| state(&mount, name));
             assert_eq!(states, ["complete", "complete", "absent"]);

@@ -16,14 +16,19 @@ pub(crate) struct Lines<R> {
     input: R,
     limit: usize,
     line: Vec<u8>,
+    /// The rest of an oversized line is yet to be skipped. It may never end, so it is reported first.
+    skipping: bool,
 }
 
 impl<R: BufRead> Lines<R> {
     pub fn new(input: R, limit: usize) -> Self {
-        Lines { input, limit, line: Vec::new() }
+        Lines { input, limit, line: Vec::new(), skipping: false }
     }
 
     pub fn next_line(&mut self) -> io::Result<Option<Line<'_>>> {
+        if std::mem::take(&mut self.skipping) {
+            self.input.skip_until(b'\n')?;
+        }
         self.line.clear();
         (&mut self.input).take(self.limit as u64 + 1).read_until(b'\n', &mut self.line)?;
         Ok(match self.line.as_slice() {
@@ -31,7 +36,7 @@ impl<R: BufRead> Lines<R> {
             [line @ .., b'\n'] => Some(Line::Whole(line)),
             line if line.len() <= self.limit => Some(Line::Unfinished(line)),
             _ => {
-                self.input.skip_until(b'\n')?;
+                self.skipping = true;
                 Some(Line::Oversized)
             }
         })

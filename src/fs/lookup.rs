@@ -283,8 +283,12 @@ impl Fs {
 
     pub fn getattr(&self, cx: &Context, inode: Inode) -> Result<Attributes> {
         let id: NodeId = inode.id;
+        let tell = |tree: &mut Tree| {
+            tree.node_mut(id)?.size_untold = false;
+            attributes(tree, id, cx.stale_ok, Tick::now())
+        };
         let (mut answer, renew_in) = if self.is_current(cx, id, true)? {
-            self.meta.with(|tree| attributes(tree, id, cx.stale_ok, Tick::now()))?
+            self.meta.with(tell)?
         } else {
             cx.need(Reach::Origin)?;
             self.meta.with(|tree| {
@@ -294,7 +298,7 @@ impl Fs {
                 self.settle_writes(cx, id).and_then(|()| self.revalidate(cx, id));
             self.meta.with(|tree| {
                 tree.node_mut(id).map(|node| node.asked = node.asked.wrapping_sub(1))?;
-                checked.and_then(|()| attributes(tree, id, cx.stale_ok, Tick::now()))
+                checked.and_then(|()| tell(tree))
             })?
         };
         self.renew(cx, id, renew_in);

@@ -52,6 +52,8 @@ use std::time::Duration;
 
 /// How long changes to the metadata gather before they are written.
 const SAVE_DELAY: Duration = Duration::from_millis(200);
+/// Long enough for a reply that is being prepared to reach the kernel.
+const REPLY_TIME: Duration = Duration::from_millis(10);
 /// The store keeps twice `lookup_entries` rows beside those of copies, and at least this many.
 const LEAST_STORE_ROWS: u64 = 100_000;
 
@@ -208,7 +210,9 @@ impl Fs {
         for effect in effects {
             match *effect {
                 Effect::RemoveCopy(id, copy) => self.store.remove(id, copy),
-                Effect::StaleInode { id, view, pages } => {
+                Effect::StaleInode { id, view, pages, after_reply: true } => self
+                    .after(REPLY_TIME, move |fs| fs.kernel.stale_inode(Inode { id, view }, pages)),
+                Effect::StaleInode { id, view, pages, .. } => {
                     self.kernel.stale_inode(Inode { id, view }, pages)
                 }
                 Effect::StaleEntry { ref link, gone } => self.kernel.stale_entry(link, gone),

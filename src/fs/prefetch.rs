@@ -121,7 +121,7 @@ impl Fs {
         }
         self.tallies.prefetch_bytes.fetch_add(size, Relaxed);
         let fetched: Result<Fetched> =
-            self.file(id)?.fetch(cx, Blocks::covering(0..size), Urgency::Ahead, Others::Skip);
+            self.file(id)?.fetch(cx, Blocks::covering(0..size), Urgency::Guess, Others::Skip);
         if fetched != Ok(Fetched::Stored)
             && self.meta.with(|tree| {
                 tree.node_mut(id).is_ok_and(|node| std::mem::take(&mut node.prefetched))

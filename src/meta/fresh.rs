@@ -305,7 +305,7 @@ impl Tree {
             self.effects.extend(
                 node.links().map(|link| Effect::StaleEntry { link: link.clone(), gone: false }),
             );
-            self.effects.push(Effect::StaleInode { id: node.id, view: node.view, pages: false });
+            self.effects.push(node.stale_inode(false));
         }
         self.withdraw_denials();
     }
@@ -318,12 +318,22 @@ impl Tree {
 
     pub fn tell_kernel(&mut self, id: NodeId, pages: bool) {
         if let Some(node) = self.nodes.get(id).filter(|node| node.kernel_may_hold()) {
-            self.effects.push(Effect::StaleInode { id, view: node.view, pages });
+            self.effects.push(node.stale_inode(pages));
         }
     }
 }
 
 impl Node {
+    /// The kernel discards a reply that an invalidation has crossed, and would go on to read new
+    /// bytes up to the old size.
+    fn stale_inode(&self, pages: bool) -> Effect {
+        Effect::StaleInode {
+            id: self.id,
+            view: self.view,
+            pages,
+            after_reply: self.asked > 0 && self.size_untold,
+        }
+    }
     pub(super) fn kernel_may_hold(&self) -> bool {
         self.holds > 0 || self.id == super::ROOT
     }

@@ -158,6 +158,8 @@ impl Meta {
             tree.nodes.remove(ROOT);
             tree.nodes.insert(root);
         }
+        // The store can have names under a root that was never itself asked about.
+        tree.folder_mut(ROOT).into_iter().for_each(|root| root.loaded = false);
         drop(tree);
         *self.remembered.lock() = remembered;
         disk.related = true;

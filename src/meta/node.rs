@@ -92,6 +92,8 @@ pub(crate) struct Node {
     pub(super) device: u32,
     /// GETATTR requests in flight. Their replies tell the kernel of a change.
     pub asked: u8,
+    /// The size has changed since the last GETATTR reply.
+    pub size_untold: bool,
     /// Which of the node's kernel inodes is current; see `fs::passthrough`.
     pub view: u8,
     pub used: Use,
@@ -170,6 +172,7 @@ impl Node {
             content: 0,
             device: 0,
             asked: 0,
+            size_untold: false,
             view: 0,
             used: Use::Closed,
             racy: false,

@@ -70,6 +70,7 @@ impl Tree {
             self.drop_content(id);
             if let Ok(node) = self.node_mut(id) {
                 node.unsteady |= visible;
+                node.size_untold |= old.size != new.size;
             }
         }
         let hidden: bool = !old.is_folder() && (differs || racy) && !visible;

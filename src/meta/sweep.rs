@@ -4,6 +4,7 @@ use super::Meta;
 use super::db::{Db, DbResult};
 use super::node::{Check, Node, ROOT, Use};
 use super::record;
+use crate::quota::Shelf;
 use crate::store::{CopyRef, NodeId, Store};
 use crate::table::Tick;
 
@@ -59,13 +60,16 @@ impl Meta {
     }
 
     fn owns(&self, id: NodeId, copy: CopyRef) -> Option<bool> {
-        self.with_db(|db| {
-            match self.with(|tree| {
-                tree.node(id).map(|node| node.used != Use::Closed || node.copy == Some(copy))
-            }) {
-                Ok(owned) => Ok(owned),
-                Err(_) => Ok(db.node(id)?.is_some_and(|node| node.copy == Some(copy))),
-            }
+        // The copy of an open file is made, and moved between shelves, before its node says so.
+        let in_transit = |node: &Node| {
+            node.used != Use::Closed
+                && (copy.shelf == Shelf::Partial
+                    || node.copy.is_some_and(|own| own.tag == copy.tag))
+        };
+        let owns = |node: &Node| node.copy == Some(copy) || in_transit(node);
+        self.with_db(|db| match self.with(|tree| tree.node(id).map(owns)) {
+            Ok(owned) => Ok(owned),
+            Err(_) => Ok(db.node(id)?.as_ref().is_some_and(owns)),
         })
     }
 

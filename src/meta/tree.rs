@@ -23,6 +23,7 @@ pub(crate) enum Effect {
         id: NodeId,
         view: u8,
         pages: bool,
+        after_reply: bool,
     },
     /// The kernel must look this name up again; `gone` if it leads elsewhere for certain.
     StaleEntry {

@@ -18,6 +18,8 @@ const TROUBLE_PAUSE: Duration = Duration::from_secs(2);
 const TROUBLE_SPELL: Duration = Duration::from_secs(300);
 /// How long a write waits for the count that follows a crash.
 const COUNT_PATIENCE: Duration = Duration::from_millis(200);
+/// What guesses leave free.
+const HEADROOM: Pages = Pages(256);
 const PEERS_LIFETIME: Duration = Duration::from_millis(200);
 
 /// Where a copy is kept. Cleaners see only the complete ones.
@@ -32,8 +34,10 @@ pub(crate) enum Shelf {
 pub(crate) enum Urgency {
     /// Somebody asked for these bytes, so a cleaner is called if they do not fit.
     Wanted,
-    /// A guess, which is never worth an eviction.
+    /// More of a file that is being read, which is not worth an eviction.
     Ahead,
+    /// A file that nobody has opened. It must also leave room for the one that somebody opens next.
+    Guess,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -164,7 +168,11 @@ impl Quota {
         if !ledger.counted && ledger.max.is_some() {
             self.counted.wait_for(&mut ledger, COUNT_PATIENCE);
         }
-        let refusal: NoRoom = match self.obstacle(&mut ledger, pages) {
+        let headroom: Pages = match urgency {
+            Urgency::Guess => ledger.max.map_or(HEADROOM, |max| HEADROOM.min(Pages(max.0 / 8))),
+            Urgency::Wanted | Urgency::Ahead => Pages(0),
+        };
+        let refusal: NoRoom = match self.obstacle(&mut ledger, pages + headroom) {
             None => {
                 ledger.reserved += pages;
                 return Ok(Reservation { quota: self, pages });

@@ -115,9 +115,12 @@ impl Store {
 
     /// No cleaner may touch partial copies, so idle ones go first when they are what fills the cache.
     pub fn reserve(&self, pages: Pages, urgency: Urgency) -> Result<Reservation<'_>, NoRoom> {
+        if urgency != Urgency::Wanted {
+            return self.quota.reserve(pages, urgency);
+        }
         loop {
             match self.quota.reserve(pages, Urgency::Ahead) {
-                Err(NoRoom::MaxSize | NoRoom::MinFree) if urgency == Urgency::Wanted => {}
+                Err(NoRoom::MaxSize | NoRoom::MinFree) => {}
                 outcome => return outcome,
             }
             if !self.drop_crowding_partial() {

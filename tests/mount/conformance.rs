@@ -39,7 +39,11 @@ fn pjdfstest_fails_nothing_that_ext4_passes() {
     let mount = site.mount("allow_other,suid,dev");
     let (on_mount, report) = pjdfstest(&site, mount.root());
     println!("pjdfstest passes {} on ext4, {} on the mount", on_ext4.len(), on_mount.len());
-    let missed: Vec<_> = on_ext4.difference(&on_mount).collect();
+    // The C library knows no LINK_MAX for FUSE, so pjdfstest skips that case on any FUSE mount.
+    let unknowable = |name: &str| {
+        name == "link::link_count_max" && report.contains("LINK_MAX: filesystem limit is unknown")
+    };
+    let missed: Vec<_> = on_ext4.difference(&on_mount).filter(|name| !unknowable(name)).collect();
     let details: Vec<_> = report.lines().filter(|line| !line.ends_with(" ok")).collect();
     assert!(missed.is_empty(), "{missed:?}\n{}", details.join("\n"));
 }

@@ -23,6 +23,7 @@ fn misses_listings_and_link_targets_are_cached() {
     let site = Site::sshfs();
     site.put("listed/file", "");
     symlink("target", site.at("link")).unwrap();
+    sh(&site.export, "touch -h -d yesterday link");
     let mount = site.mount("actimeo=600");
     let look = || {
         assert_eq!(errno(fs::metadata(mount.at("absent"))), Errno::ENOENT);

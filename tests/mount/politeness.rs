@@ -104,6 +104,8 @@ fn sniffing_huge_files_does_not_fetch_them_at_full_rate() {
     holds_for(seconds(4), "little is fetched", || {
         site.link().counts().data_bytes < 50 * MIB as u64
     });
+    // The filler keeps a descriptor for as long as it trickles.
+    run(nearcache().arg("set").arg(mount.root()).arg("nofill"));
     mount.unmount();
 }
 

@@ -4,6 +4,7 @@ use crate::rig::*;
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::mman::{MapFlags, MsFlags, ProtFlags, mmap, msync, munmap};
+use nix::unistd::{Whence, lseek};
 use std::ffi::c_void;
 use std::fs::{self, File, Permissions};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
@@ -161,13 +162,26 @@ pub fn wait_for_copies(mount: &Mount, count: usize) {
     wait_until(&format!("{count} copies"), || mount.copies().len() == count);
 }
 
-/// Waits until `used_pages` agrees with the complete copies on disk.
+/// Waits until `used_pages` agrees with the copies on disk.
 #[track_caller]
 pub fn wait_for_true_count(mount: &Mount) {
-    let on_disk = || mount.copies().into_iter().map(|copy| copy.1.div_ceil(4096));
-    wait_within(seconds(90), "the page count to be true", || {
-        mount.used_pages() == Some(on_disk().sum())
-    });
+    let on_disk = || -> u64 {
+        let complete = mount.copies().into_iter().map(|copy| copy.1.div_ceil(4096));
+        let partial = files_under(mount.id_dir().join("partial"));
+        complete.chain(partial.iter().map(|copy| data_pages(&copy.0))).sum()
+    };
+    wait_until("the page count to be true", || mount.used_pages() == Some(on_disk()));
+}
+
+/// The pages of a file that are not holes.
+fn data_pages(path: &Path) -> u64 {
+    let Ok(file) = File::open(path) else { return 0 };
+    let (mut pages, mut end) = (0, 0);
+    while let Ok(start) = lseek(&file, end, Whence::SeekData) {
+        end = lseek(&file, start, Whence::SeekHole).unwrap_or(i64::MAX);
+        pages += ((end - start) as u64).div_ceil(4096);
+    }
+    pages
 }
 
 /// The option that follows `folder` with `nearcache watch`.

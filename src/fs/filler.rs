@@ -6,7 +6,7 @@ use super::fetch::{Fetched, Others};
 use super::file::FileRef;
 use crate::error::{Error, Result};
 use crate::fill::{CHUNK, FillJob, FillQueue, Pacer, Reason, Slots};
-use crate::origin::{Context, Era, Who};
+use crate::origin::{Context, Era, Stamp, Who};
 use crate::quota::Urgency;
 use crate::quota::protocol::Pages;
 use crate::store::{BLOCK, NodeId};
@@ -54,13 +54,28 @@ impl Fs {
         } else {
             Pages(u64::MAX)
         };
-        // A job that is pushed out lets go of its node, which may lead back here.
+
         let job: FillJob = FillJob { node: Arc::new(held), who: who.clone(), missing, reason };
         self.filler.0.lock().0.add(job, limit);
         if reason == Reason::TurnedAway {
             self.store.quota.ring();
         }
         self.wake_filler();
+    }
+
+    /// Fetches a pinned file again, once its timestamps can no longer repeat. A copy taken sooner
+    /// would be dropped at its first check, and be due again.
+    pub(super) fn refill(&self, id: NodeId) {
+        let Ok(held) = self.meta.hold(id) else { return };
+        let wait: Result<Duration> = self.meta.with(|tree| {
+            tree.node(id).map(|node| {
+                node.attr.clock_step().saturating_sub(Stamp::now().since(node.attr.ctime))
+            })
+        });
+        self.after(wait.unwrap_or_default(), move |fs| {
+            fs.fill_later(held.id, &Who::Owner, Pages(0), Reason::Pinned);
+            drop(held);
+        });
     }
 
     pub fn cancel_fill(&self, id: NodeId) {

@@ -39,9 +39,9 @@ pub(crate) use write::WriteRequest;
 
 use crate::access_log::{self, AccessLog, Event};
 use crate::config::{Offline, Options};
-use crate::fill::{Pacer, Reason};
+use crate::fill::Pacer;
 use crate::meta::{Effect, Meta, Policy};
-use crate::origin::{Kind, Origin, Who};
+use crate::origin::{Kind, Origin};
 use crate::store::{NodeId, Store};
 use crate::table::{Counters, Tick};
 use crate::work;
@@ -217,9 +217,7 @@ impl Fs {
                 }
                 Effect::StaleEntry { ref link, gone } => self.kernel.stale_entry(link, gone),
                 Effect::Invalidated(id) => self.note(access_log::Kind::Invalidation, id, None),
-                Effect::Refill(id) => {
-                    self.fill_later(id, &Who::Owner, Default::default(), Reason::Pinned)
-                }
+                Effect::Refill(id) => self.refill(id),
                 Effect::Recheck(folder, due) => self.recheck(folder, due.since(Tick::now())),
                 Effect::Save => self.save_soon(),
             }

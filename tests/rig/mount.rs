@@ -72,6 +72,8 @@ impl Launch {
 
     #[track_caller]
     pub fn start(self) -> Mount {
+        // Outlasts a local disk's clock step, so that files just put there have a settled ctime.
+        thread::sleep(Duration::from_millis(25));
         let mut mount =
             Mount { launch: self, log: tempfile::NamedTempFile::new().unwrap(), daemon: None };
         mount.start();

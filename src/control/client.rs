@@ -160,7 +160,7 @@ impl Mount {
 
     pub fn status(&self) -> Result<MountStatus> {
         self.ask_one(&Request::Mount, |reply| match reply {
-            Reply::Mount(status) => Some(status),
+            Reply::Mount(status) => Some(*status),
             _ => None,
         })
     }

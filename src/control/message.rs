@@ -44,7 +44,7 @@ pub(crate) enum Request {
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Reply {
-    Mount(MountStatus),
+    Mount(Box<MountStatus>),
     Stats(Box<Stats>),
     File(FileStatus),
     /// `room_bytes` is the most that these files can take once all else evictable is gone.

@@ -114,7 +114,7 @@ impl Session<'_> {
             "only root and the user who mounted it may do that"
         );
         match request {
-            Request::Mount => drop(self.say(&Reply::Mount(mount.status()))),
+            Request::Mount => drop(self.say(&Reply::Mount(Box::new(mount.status())))),
             Request::Stats => drop(self.say(&Reply::Stats(Box::new(mount.stats())))),
             Request::Files { paths } => drop(self.walk(&paths, Walk::Everything, |found| {
                 !found.attr.is_file() || self.say(&self.file_status(found))

@@ -112,7 +112,10 @@ impl Fs {
             else {
                 filler.1.give_back(era);
                 drop(filler);
-                return if self.closing.load(Relaxed) { () } else { self.wake_filler() };
+                if !self.closing.load(Relaxed) {
+                    self.wake_filler();
+                }
+                return;
             };
             let trickles: bool = job.reason == Reason::Sniffed && filler.0.is_sniffing();
             drop(filler);

@@ -37,10 +37,8 @@ pub(super) struct Backing {
 }
 
 fn is_still(node: &Node) -> bool {
-    !node.racy
-        && !node.changing
-        && Stamp::now().since(node.attr.mtime) >= STILL
-        && !(node.unsteady && Tick::now().since(node.changed) < STILL)
+    let seen_changing: bool = node.unsteady && Tick::now().since(node.changed) < STILL;
+    !(node.racy || node.changing || seen_changing) && Stamp::now().since(node.attr.mtime) >= STILL
 }
 
 impl FileRef {

@@ -22,12 +22,13 @@ struct Due {
     listing: bool,
 }
 
-/// Keyed by folder, and by whether it is for the change feed.
+/// A folder, and whether its renewal is for the change feed.
+type Key = (NodeId, bool);
 #[derive(Default)]
 pub(super) struct Renewals {
-    due: Mutex<FxHashMap<(NodeId, bool), Due>>,
+    due: Mutex<FxHashMap<Key, Due>>,
     /// Those whose time has come, and how many workers are on them.
-    ready: Mutex<(Vec<((NodeId, bool), Who)>, crate::fill::Slots)>,
+    ready: Mutex<(Vec<(Key, Who)>, crate::fill::Slots)>,
 }
 
 impl Fs {
@@ -51,13 +52,7 @@ impl Fs {
         self.schedule((folder, true), &Who::Owner, delay + TURN_WAIT, |due| due.listing = true);
     }
 
-    fn schedule(
-        &self,
-        key: (NodeId, bool),
-        who: &Who,
-        delay: Duration,
-        add: impl FnOnce(&mut Due),
-    ) {
+    fn schedule(&self, key: Key, who: &Who, delay: Duration, add: impl FnOnce(&mut Due)) {
         let mut due = self.renewals.due.lock();
         if !due.contains_key(&key) {
             let who: Who = who.clone();
@@ -66,7 +61,7 @@ impl Fs {
         add(due.entry(key).or_default());
     }
 
-    fn renew_ready(&self, key: (NodeId, bool), who: Who) {
+    fn renew_ready(&self, key: Key, who: Who) {
         let era = self.origin.era();
         let mut ready = self.renewals.ready.lock();
         ready.0.push((key, who));

@@ -7,7 +7,10 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use std::sync::Arc;
 
-pub(super) struct Handles<T>(Arc<Mutex<(FxHashMap<u64, Arc<T>>, u64)>>);
+/// The handles by number, and the last number given out.
+type Numbered<T> = (FxHashMap<u64, Arc<T>>, u64);
+
+pub(super) struct Handles<T>(Arc<Mutex<Numbered<T>>>);
 
 impl<T> Handles<T> {
     pub fn new() -> Handles<T> {

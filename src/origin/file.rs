@@ -250,8 +250,8 @@ impl OriginFile {
     /// `flock`, which can be exclusive on a file that is open only for reading.
     pub fn lock_whole(&self, cx: &Context, exclusive: bool) -> Result<()> {
         let operation: i32 = if exclusive { libc::LOCK_EX | libc::LOCK_NB } else { libc::LOCK_UN };
-        // SAFETY: flock takes two integers.
         self.call_anyway(cx, || {
+            // SAFETY: flock takes two integers.
             Errno::result(unsafe { libc::flock(self.as_fd().as_raw_fd(), operation) }).map(drop)
         })
     }

@@ -145,13 +145,17 @@ fn stale_handles_are_looked_up_again(version: &str) {
 }
 
 fn a_full_export_is_reported(version: &str) {
+    // The server keeps a removed file open for a few seconds.
+    let export = Path::new(&std::env::var("NEARCACHE_NFS_EXPORTS").unwrap()).join("small");
+    wait_until("room", || nix::sys::statvfs::statvfs(&export).unwrap().blocks_available() > 1000);
     let site = nfs_site(version, "small", "rw");
     let mount = site.mount("");
     let file = File::create(mount.at("file")).unwrap();
     let written = file.write_all_at(&seeded(1, 20 * MIB), 0);
     let closed = close(file).map_err(std::io::Error::from);
     assert_eq!(errno(written.and(closed)), Errno::ENOSPC);
-    assert_same_tree(mount.root(), &site.export);
+    // Only the bytes are compared: the NFS client itself goes on reporting the size that failed.
+    assert_bytes(&mount.read("file"), &fs::read(site.at("file")).unwrap());
     fs::remove_file(mount.at("file")).unwrap();
 }
 

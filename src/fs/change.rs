@@ -218,6 +218,7 @@ impl Edit<'_> {
     ) {
         let (fs, id) = (&self.file.fs, self.file.id);
         let size: u64 = fs.meta.with(|tree| {
+            tree.early_ends.remove(&id);
             tree.node_mut(id).map_or(0, |node| {
                 node.attr.size = size(node.attr.size);
                 (node.unsteady, node.racy) = (true, node.racy && node.attr.size > 0);

@@ -298,8 +298,15 @@ impl FileRef {
         length: usize,
         size: u64,
     ) -> Result<Option<crate::buffer::Buffer>> {
+        let edits: u64 = self.edits.load(SeqCst);
         let error: Error = match source.read(cx, offset, length, size) {
-            Ok(data) => return Ok(Some(data)),
+            Ok(data) => {
+                let end: u64 = offset + data.len() as u64;
+                if data.len() < length && end < size {
+                    self.ended_early(end, size, edits);
+                }
+                return Ok(Some(data));
+            }
             Err(
                 error @ (Error::Offline
                 | Error::Os(

@@ -113,6 +113,9 @@ impl Drop for FileRef {
         state.copy = None;
         self.fs.meta.with(|tree| {
             tree.node_mut(self.id).into_iter().for_each(|node| node.used = Use::Closed);
+            if tree.early_ends.remove(&self.id).is_some() {
+                tree.distrust(self.id);
+            }
             tree.release(self.id);
         });
     }

@@ -70,7 +70,7 @@ pub(super) fn attributes(
     let node = tree.node(id)?;
     let mut attr: Attr = node.attr;
     let queued: Option<u64> = tree.queued_ends.get(&id).copied();
-    attr.size = attr.size.max(queued.unwrap_or(0));
+    attr.size = tree.early_ends.get(&id).map_or(attr.size, |end| *end).max(queued.unwrap_or(0));
     let unsure: bool = node.changing || queued.is_some() || node.check.trust == Trust::Unknown;
     let remaining: Remaining = if unsure {
         Remaining::default()

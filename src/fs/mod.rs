@@ -23,6 +23,7 @@ mod passthrough;
 mod prefetch;
 mod read;
 mod renew;
+mod shrink;
 mod space;
 mod write;
 mod xattr;
@@ -40,7 +41,7 @@ pub(crate) use write::WriteRequest;
 use crate::access_log::{self, AccessLog, Event};
 use crate::config::{Offline, Options};
 use crate::fill::Pacer;
-use crate::meta::{Effect, Meta, Policy};
+use crate::meta::{Effect, KernelSize, Meta, Policy};
 use crate::origin::{Kind, Origin};
 use crate::store::{NodeId, Store};
 use crate::table::{Counters, Tick};
@@ -83,6 +84,7 @@ pub(crate) struct Fs {
     pending: dispatch::Pending,
     verdicts: access::Verdicts,
     xattrs: xattr::Xattrs,
+    slow_reads: shrink::SlowReads,
     write_budget: write::Budget,
     lock_waits: lock::Waits,
     renewals: renew::Renewals,
@@ -121,6 +123,7 @@ impl Fs {
             pending: dispatch::Pending::default(),
             verdicts: access::Verdicts::new(capacity),
             xattrs: xattr::Xattrs::new(capacity),
+            slow_reads: shrink::SlowReads::default(),
             write_budget: write::Budget::default(),
             lock_waits: lock::Waits::default(),
             renewals: renew::Renewals::default(),
@@ -210,10 +213,8 @@ impl Fs {
         for effect in effects {
             match *effect {
                 Effect::RemoveCopy(id, copy) => self.store.remove(id, copy),
-                Effect::StaleInode { id, view, pages, after_reply: true } => self
-                    .after(REPLY_TIME, move |fs| fs.kernel.stale_inode(Inode { id, view }, pages)),
-                Effect::StaleInode { id, view, pages, .. } => {
-                    self.kernel.stale_inode(Inode { id, view }, pages)
+                Effect::StaleInode { id, view, pages, size } => {
+                    self.invalidate(Inode { id, view }, pages, size)
                 }
                 Effect::StaleEntry { ref link, gone } => self.kernel.stale_entry(link, gone),
                 Effect::Invalidated(id) => self.note(access_log::Kind::Invalidation, id, None),
@@ -221,6 +222,18 @@ impl Fs {
                 Effect::Recheck(folder, due) => self.recheck(folder, due.since(Tick::now())),
                 Effect::Save => self.save_soon(),
             }
+        }
+    }
+
+    /// The kernel discards the size in a reply that an invalidation has crossed, and would go on to
+    /// read new bytes up to the old size.
+    fn invalidate(&self, inode: Inode, pages: bool, size: KernelSize) {
+        match size {
+            KernelSize::Old | KernelSize::Asked if self.slow_reads.hold_back(inode) => {}
+            KernelSize::Asked => {
+                self.after(REPLY_TIME, move |fs| fs.kernel.stale_inode(inode, pages))
+            }
+            KernelSize::Right | KernelSize::Old => self.kernel.stale_inode(inode, pages),
         }
     }
 

@@ -3,6 +3,7 @@
 use super::copy::{Need, readiness};
 use super::fetch::{Fetched, Others};
 use super::file::FileRef;
+use super::shrink::SlowRead;
 use super::{Fs, Handle};
 use crate::buffer::Buffer;
 use crate::error::{Error, Result};
@@ -24,6 +25,22 @@ const LONGEST_INLINE: usize = 256 << 10;
 impl Fs {
     /// Gives fewer bytes than asked for only at the end of the file.
     pub fn read(
+        &self,
+        cx: &Context,
+        handle: &Handle,
+        offset: u64,
+        length: usize,
+    ) -> Result<Buffer> {
+        let slow: Option<SlowRead<'_>> =
+            (cx.reach > Reach::Memory).then(|| SlowRead::begin(self, handle.inode.id, offset));
+        let data: Buffer = self.read_bytes(cx, handle, offset, length)?;
+        if data.is_empty() && offset > 0 {
+            slow.ok_or(Error::WouldBlock)?.go_last(cx)?;
+        }
+        Ok(data)
+    }
+
+    fn read_bytes(
         &self,
         cx: &Context,
         handle: &Handle,

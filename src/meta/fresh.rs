@@ -1,7 +1,7 @@
 //! How long an answer lasts, in the daemon and in the kernel.
 
 use super::node::{Check, Link, Name, Node, Trust};
-use super::tree::{Effect, LinkRef, Tree};
+use super::tree::{Effect, KernelSize, LinkRef, Tree};
 use crate::config::{LookupCache, Options, Timeouts};
 use crate::origin::{Attr, Stamp};
 use crate::store::NodeId;
@@ -324,16 +324,15 @@ impl Tree {
 }
 
 impl Node {
-    /// The kernel discards a reply that an invalidation has crossed, and would go on to read new
-    /// bytes up to the old size.
     fn stale_inode(&self, pages: bool) -> Effect {
-        Effect::StaleInode {
-            id: self.id,
-            view: self.view,
-            pages,
-            after_reply: self.asked > 0 && self.size_untold,
-        }
+        let size: KernelSize = match (self.size_untold, self.asked) {
+            (false, _) => KernelSize::Right,
+            (true, 0) => KernelSize::Old,
+            (true, _) => KernelSize::Asked,
+        };
+        Effect::StaleInode { id: self.id, view: self.view, pages, size }
     }
+
     pub(super) fn kernel_may_hold(&self) -> bool {
         self.holds > 0 || self.id == super::ROOT
     }

@@ -18,7 +18,7 @@ pub(crate) use feed::{Announced, DOUBT_LIFETIME, Scope};
 pub(crate) use fresh::{Known, Policy, Remaining};
 pub(crate) use lease::Claim;
 pub(crate) use node::{Durability, Link, Name, Node, ROOT, Trust, Use};
-pub(crate) use tree::{Effect, Tree};
+pub(crate) use tree::{Effect, KernelSize, Tree};
 
 use crate::error::Result;
 use crate::store::NodeId;

@@ -109,6 +109,7 @@ impl Tree {
         };
         if node.attr.version() != seen.attr.version() {
             node.changed = node.changed.max(seen.asked.at);
+            self.early_ends.remove(&id);
         }
         (node.attr, node.device) = (seen.attr, seen.device);
         if news {

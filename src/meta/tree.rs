@@ -23,7 +23,7 @@ pub(crate) enum Effect {
         id: NodeId,
         view: u8,
         pages: bool,
-        after_reply: bool,
+        size: KernelSize,
     },
     /// The kernel must look this name up again; `gone` if it leads elsewhere for certain.
     StaleEntry {
@@ -38,6 +38,15 @@ pub(crate) enum Effect {
     Recheck(NodeId, Tick),
     /// The journal is no longer empty.
     Save,
+}
+
+/// What the kernel takes a file's size to be.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum KernelSize {
+    Right,
+    Old,
+    /// Old, and it is waiting to be told the new one.
+    Asked,
 }
 
 /// A [`Link`] that borrows its name.
@@ -67,6 +76,8 @@ pub(crate) struct Tree {
     pub(super) denied: VecDeque<(Tick, Link)>,
     /// The end of the writes that are queued for a file.
     pub queued_ends: FxHashMap<NodeId, u64>,
+    /// Where an open file was found to end, short of the size of its present version.
+    pub early_ends: FxHashMap<NodeId, u64>,
     pub(super) journal: Vec<Change>,
     pub(super) effects: Vec<Effect>,
 }
@@ -89,6 +100,7 @@ impl Tree {
             feed: Feed::new(),
             denied: VecDeque::new(),
             queued_ends: FxHashMap::default(),
+            early_ends: FxHashMap::default(),
             journal: Vec::new(),
             effects: Vec::new(),
         }

@@ -151,3 +151,19 @@ fn a_reader_never_gets_parts_of_a_file_that_replaced_its_own() {
     assert_bytes(&mount.read("0"), &seeded(9, files.size));
     assert_bytes(&read_range(&file, 0, files.size), &files.bytes(0));
 }
+
+/// The kernel fills the rest of a short read with zeros, and hides them only if it takes the new size.
+fn a_file_cut_under_a_reader_shows_no_zeros(site: Site) {
+    let bytes = seeded(1, 4 * MIB);
+    (0..20).for_each(|n| site.put(n.to_string(), &bytes));
+    let mount = site.mount("actimeo=600,nofill,noprefetch");
+    for n in 0..20 {
+        let file = File::open(mount.at(n.to_string())).unwrap();
+        let length = 100_000 + n * 37_001;
+        open_rw(site.at(n.to_string())).set_len(length as u64).unwrap();
+        let mut buffer = vec![1; bytes.len()];
+        let count = file.read_at(&mut buffer, 0).unwrap();
+        assert_bytes(&buffer[..count], &bytes[..length]);
+    }
+}
+cases!(a_file_cut_under_a_reader_shows_no_zeros: local = Site::local(), sshfs = Site::sshfs());

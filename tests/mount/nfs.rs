@@ -145,9 +145,6 @@ fn stale_handles_are_looked_up_again(version: &str) {
 }
 
 fn a_full_export_is_reported(version: &str) {
-    // The server keeps a removed file open for a few seconds.
-    let export = Path::new(&std::env::var("NEARCACHE_NFS_EXPORTS").unwrap()).join("small");
-    wait_until("room", || nix::sys::statvfs::statvfs(&export).unwrap().blocks_available() > 1000);
     let site = nfs_site(version, "small", "rw");
     let mount = site.mount("");
     let file = File::create(mount.at("file")).unwrap();
@@ -156,7 +153,8 @@ fn a_full_export_is_reported(version: &str) {
     assert_eq!(errno(written.and(closed)), Errno::ENOSPC);
     // Only the bytes are compared: the NFS client itself goes on reporting the size that failed.
     assert_bytes(&mount.read("file"), &fs::read(site.at("file")).unwrap());
-    fs::remove_file(mount.at("file")).unwrap();
+    // The server would keep a removed file open, and the export full for the next test.
+    File::create(site.at("file")).unwrap();
 }
 
 fn removing_a_tree_just_read_leaves_nothing(version: &str) {

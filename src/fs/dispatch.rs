@@ -38,6 +38,12 @@ pub(crate) enum Nature {
     },
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Answered {
+    AtOnce,
+    Later,
+}
+
 impl Nature {
     fn allows_stale(self) -> bool {
         matches!(self, Nature::Query | Nature::Command | Nature::Lock { shared: true, .. })
@@ -135,7 +141,7 @@ where
 impl Fs {
     /// Gives `op`'s result to `done`, at once if memory has it. `op` may be run more than once, and
     /// must have changed nothing when it gives `WouldBlock`.
-    pub fn run<T, Op, Done>(&self, caller: Caller, nature: Nature, op: Op, done: Done)
+    pub fn run<T, Op, Done>(&self, caller: Caller, nature: Nature, op: Op, done: Done) -> Answered
     where
         Op: Fn(&Fs, &Context) -> Result<T> + Send + Sync + 'static,
         Done: FnOnce(Result<T>) + Send + 'static,
@@ -146,7 +152,10 @@ impl Fs {
         };
         match attempt(self, &op, &cx) {
             Err(Error::WouldBlock) => {}
-            result => return done(result),
+            result => {
+                done(result);
+                return Answered::AtOnce;
+            }
         }
         let watch: Watch = Watch {
             caller: cx.caller,
@@ -165,7 +174,8 @@ impl Fs {
         }
         drop(calls);
         if nature == Nature::Command && !self.origin.is_online() {
-            return self.spawn(move |fs| call.answer_from_cache(fs));
+            self.spawn(move |fs| call.answer_from_cache(fs));
+            return Answered::Later;
         }
         self.spawn(move |fs| {
             if fs.meta.journal_length() > LONG_JOURNAL {
@@ -175,6 +185,7 @@ impl Fs {
             call.work(fs);
             fs.pending.0.lock().by_number.remove(&number);
         });
+        Answered::Later
     }
 
     /// [`Fs::run`] for a thread that can wait.

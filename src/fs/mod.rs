@@ -29,7 +29,7 @@ mod write;
 mod xattr;
 
 pub(crate) use admin::{Cached, Found, Walk, WarmError, Warming};
-pub(crate) use dispatch::Nature;
+pub(crate) use dispatch::{Answered, Nature};
 pub(crate) use feed::Notice;
 pub(crate) use folder::{FolderEntry, FolderHandle};
 pub(crate) use kernel::{Inode, Kernel};

@@ -3,6 +3,7 @@
 mod convert;
 mod handles;
 mod kernel;
+mod linger;
 mod replies;
 mod requests;
 
@@ -29,7 +30,7 @@ pub(crate) fn serve(
     let control: OwnedFd = device.try_clone()?;
     // The kernel itself keeps other users out unless allow_other is set.
     let session = Session::from_fd(
-        requests::Adapter::new(fs.clone()),
+        requests::Adapter::new(fs.clone(), linger::Linger::new(control.try_clone()?)),
         device,
         SessionACL::All,
         Config::default(),

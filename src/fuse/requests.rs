@@ -2,17 +2,18 @@
 
 use super::convert::{self, caller, inode, node};
 use super::handles::Handles;
+use super::linger::Linger;
 use super::replies::{self, sender};
 use crate::buffer::Buffer;
 use crate::error::Result;
-use crate::fs::{FolderHandle, Fs, Handle, Nature, Owner, WriteRequest};
+use crate::fs::{Answered, FolderHandle, Fs, Handle, Nature, Owner, WriteRequest};
 use crate::meta::{Link, Name};
 use crate::origin::{AttrChange, Context, Lock, LockKind, NewEntry};
 use fuser::{
-    AccessFlags, BsdFileFlags, CopyFileRangeFlags, FileHandle, Filesystem, INodeNo, KernelConfig,
-    LockOwner, OpenFlags, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus,
-    ReplyEmpty, ReplyEntry, ReplyLock, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr,
-    Request, TimeOrNow, WriteFlags,
+    AccessFlags, BsdFileFlags, CopyFileRangeFlags, FileHandle, Filesystem, INodeNo, IoctlFlags,
+    KernelConfig, LockOwner, OpenFlags, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLock, ReplyLseek, ReplyOpen,
+    ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -25,6 +26,7 @@ pub(super) struct Adapter {
     fs: Arc<Fs>,
     files: Handles<Handle>,
     folders: Handles<FolderHandle>,
+    linger: Linger,
 }
 
 /// For the requests that have no result to fail with: a panic must not end the session.
@@ -33,8 +35,20 @@ fn contained(job: impl FnOnce()) {
 }
 
 impl Adapter {
-    pub fn new(fs: Arc<Fs>) -> Adapter {
-        Adapter { fs, files: Handles::new(), folders: Handles::new() }
+    pub fn new(fs: Arc<Fs>, linger: Linger) -> Adapter {
+        Adapter { fs, files: Handles::new(), folders: Handles::new(), linger }
+    }
+
+    fn run<T>(
+        &self,
+        req: &Request,
+        nature: Nature,
+        op: impl Fn(&Fs, &Context) -> Result<T> + Send + Sync + 'static,
+        done: impl FnOnce(Result<T>) + Send + 'static,
+    ) {
+        if self.fs.run(caller(req), nature, op, done) == Answered::AtOnce {
+            self.linger.after_answer();
+        }
     }
 
     /// Runs a call on an open file.
@@ -48,13 +62,13 @@ impl Adapter {
     ) {
         // A worker may still be on its way out when RELEASE arrives, and must not put the close off.
         let files: Handles<Handle> = self.files.share();
-        self.fs.run(caller(req), nature, move |fs, cx| op(fs, cx, &*files.get(number)?), done);
+        self.run(req, nature, move |fs, cx| op(fs, cx, &*files.get(number)?), done);
     }
 
     fn make(&self, req: &Request, parent: INodeNo, name: &OsStr, new: NewEntry, reply: ReplyEntry) {
         let name: Name = name.into();
-        self.fs.run(
-            caller(req),
+        self.run(
+            req,
             Nature::Change,
             move |fs, cx| fs.make(cx, node(parent), &name, &new),
             replies::entry(reply),
@@ -70,8 +84,8 @@ impl Adapter {
         reply: ReplyEmpty,
     ) {
         let name: Name = name.into();
-        self.fs.run(
-            caller(req),
+        self.run(
+            req,
             Nature::Change,
             move |fs, cx| fs.remove(cx, node(parent), &name, is_folder),
             replies::empty(reply),
@@ -87,8 +101,8 @@ impl Filesystem for Adapter {
 
     fn lookup(&self, req: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name: Name = name.into();
-        self.fs.run(
-            caller(req),
+        self.run(
+            req,
             Nature::Query,
             move |fs, cx| fs.lookup(cx, node(parent), &name),
             replies::lookup(reply),
@@ -100,8 +114,8 @@ impl Filesystem for Adapter {
     }
 
     fn getattr(&self, req: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.fs.run(
-            caller(req),
+        self.run(
+            req,
             Nature::Query,
             move |fs, cx| fs.getattr(cx, inode(ino)),
             replies::attributes(reply),
@@ -139,13 +153,13 @@ impl Filesystem for Adapter {
         let op = move |fs: &Fs, cx: &Context| {
             fs.set_attr(cx, inode(ino), &change, fh.and_then(|fh| files.get(fh).ok()).as_deref())
         };
-        self.fs.run(caller(req), Nature::Change, op, replies::attributes(reply));
+        self.run(req, Nature::Change, op, replies::attributes(reply));
     }
 
     fn readlink(&self, req: &Request, ino: INodeNo, reply: ReplyData) {
         let op = move |fs: &Fs, cx: &Context| fs.read_link(cx, node(ino));
-        self.fs.run::<Name, _, _>(
-            caller(req),
+        self.run::<Name>(
+            req,
             Nature::Query,
             op,
             sender!(reply, |target| reply.data(OsStr::as_bytes(&target))),
@@ -214,8 +228,8 @@ impl Filesystem for Adapter {
             Link { parent: node(parent), name: name.into() },
             Link { parent: node(new_parent), name: new_name.into() },
         );
-        self.fs.run(
-            caller(req),
+        self.run(
+            req,
             Nature::Change,
             move |fs, cx| fs.rename(cx, &from, &to, flags.bits()),
             replies::empty(reply),
@@ -224,8 +238,8 @@ impl Filesystem for Adapter {
 
     fn link(&self, req: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name: Name = name.into();
-        self.fs.run(
-            caller(req),
+        self.run(
+            req,
             Nature::Change,
             move |fs, cx| fs.link(cx, node(ino), node(parent), &name),
             replies::entry(reply),
@@ -238,8 +252,8 @@ impl Filesystem for Adapter {
         } else {
             Nature::Change
         };
-        self.fs.run(
-            caller(req),
+        self.run(
+            req,
             nature,
             move |fs, cx| fs.open(cx, inode(ino), flags.0),
             replies::opened(reply, self.files.share()),
@@ -262,7 +276,7 @@ impl Filesystem for Adapter {
         let op = move |fs: &Fs, cx: &Context| {
             fs.create(cx, node(parent), Some(&name), flags, mode, umask)
         };
-        self.fs.run(caller(req), Nature::Change, op, replies::created(reply, self.files.share()));
+        self.run(req, Nature::Change, op, replies::created(reply, self.files.share()));
     }
 
     fn tmpfile(
@@ -277,7 +291,7 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let op = move |fs: &Fs, cx: &Context| fs.create(cx, node(parent), None, flags, mode, umask);
-        self.fs.run(caller(req), Nature::Change, op, replies::created(reply, self.files.share()));
+        self.run(req, Nature::Change, op, replies::created(reply, self.files.share()));
     }
 
     fn read(
@@ -356,6 +370,23 @@ impl Filesystem for Adapter {
     ) {
         contained(|| drop(self.files.remove(fh)));
         reply.ok();
+        self.linger.after_answer();
+    }
+
+    /// Runtimes ask whether each file that they open is a terminal.
+    fn ioctl(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        _: IoctlFlags,
+        _: u32,
+        _: &[u8],
+        _: u32,
+        reply: ReplyIoctl,
+    ) {
+        reply.error(fuser::Errno::ENOTTY);
+        self.linger.after_answer();
     }
 
     fn fsync(&self, req: &Request, _: INodeNo, fh: FileHandle, data_only: bool, reply: ReplyEmpty) {
@@ -476,8 +507,8 @@ impl Filesystem for Adapter {
     }
 
     fn opendir(&self, req: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        self.fs.run(
-            caller(req),
+        self.run(
+            req,
             Nature::Query,
             move |fs, cx| fs.open_folder(cx, node(ino)),
             replies::opened_folder(reply, self.folders.share()),
@@ -500,17 +531,18 @@ impl Filesystem for Adapter {
                 used <= capacity
             })
         };
-        self.fs.run(caller(req), Nature::Query, op, replies::listing(reply));
+        self.run(req, Nature::Query, op, replies::listing(reply));
     }
 
     fn releasedir(&self, _: &Request, _: INodeNo, fh: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
         contained(|| drop(self.folders.remove(fh)));
         reply.ok();
+        self.linger.after_answer();
     }
 
     fn fsyncdir(&self, req: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.fs.run(
-            caller(req),
+        self.run(
+            req,
             Nature::Change,
             move |fs, cx| fs.sync_folder(cx, node(ino)),
             replies::empty(reply),
@@ -518,12 +550,12 @@ impl Filesystem for Adapter {
     }
 
     fn statfs(&self, req: &Request, _: INodeNo, reply: ReplyStatfs) {
-        self.fs.run(caller(req), Nature::Query, Fs::space, replies::space(reply));
+        self.run(req, Nature::Query, Fs::space, replies::space(reply));
     }
 
     fn access(&self, req: &Request, ino: INodeNo, mask: AccessFlags, reply: ReplyEmpty) {
-        self.fs.run(
-            caller(req),
+        self.run(
+            req,
             Nature::Query,
             move |fs, cx| fs.access(cx, node(ino), mask.bits()),
             replies::empty(reply),
@@ -532,8 +564,8 @@ impl Filesystem for Adapter {
 
     fn getxattr(&self, req: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
         let name: Name = name.into();
-        self.fs.run(
-            caller(req),
+        self.run(
+            req,
             Nature::Query,
             move |fs, cx| fs.get_xattr(cx, node(ino), Some(&name)),
             replies::xattr(reply, room),
@@ -541,8 +573,8 @@ impl Filesystem for Adapter {
     }
 
     fn listxattr(&self, req: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
-        self.fs.run(
-            caller(req),
+        self.run(
+            req,
             Nature::Query,
             move |fs, cx| fs.get_xattr(cx, node(ino), None),
             replies::xattr(reply, room),
@@ -560,8 +592,8 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let (name, value): (Name, Vec<u8>) = (name.into(), value.to_vec());
-        self.fs.run(
-            caller(req),
+        self.run(
+            req,
             Nature::Change,
             move |fs, cx| fs.set_xattr(cx, node(ino), &name, Some(&value), flags),
             replies::empty(reply),
@@ -570,8 +602,8 @@ impl Filesystem for Adapter {
 
     fn removexattr(&self, req: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name: Name = name.into();
-        self.fs.run(
-            caller(req),
+        self.run(
+            req,
             Nature::Change,
             move |fs, cx| fs.set_xattr(cx, node(ino), &name, None, 0),
             replies::empty(reply),

@@ -43,7 +43,9 @@ fn measure(title: &str, files: usize, per_folder: usize, args: &Args) -> Sheet {
         assert_eq!(listed.trim(), files.to_string());
     });
     sheet.add("`find` with sizes, cold", [per_file(listing)], []);
-    let each: f64 = (resident(&mount) - empty) / files as f64;
+    // Buffers are given back once the workers have left.
+    let held: f64 = rig::settled(IDLE_TIME, || resident(&mount));
+    let each: f64 = (held - empty) / files as f64;
     let verdict: Verdict = Verdict::new("at most 400", each <= 400.0);
     sheet.add("bytes of memory for each file", [number(each)], [verdict]);
 
@@ -111,6 +113,13 @@ fn clean(mount: &Mount, files: usize, sheet: &mut Sheet) {
     (full.lock().unwrap().raise(&Violation::MaxSize { id }, 0)).unwrap();
     let mut command: Command = Command::new(rig::cleaner_path());
     command.arg(&mount.launch.cache_dir).arg("--once");
+    let choosing: f64 = timed(|| {
+        drop(rig::run(
+            Command::new(rig::cleaner_path())
+                .arg(&mount.launch.cache_dir)
+                .args(["--once", "--dry-run"]),
+        ))
+    });
     let mut peak: f64 = 0.0;
     let cleaning: f64 = timed(|| {
         let mut cleaner: Process = Process::spawn(&mut command);
@@ -128,6 +137,7 @@ fn clean(mount: &Mount, files: usize, sheet: &mut Sheet) {
     let verdict: Verdict =
         Verdict::new(format!("within 2× find ({}×)", number(ratio)), ratio <= 2.0);
     sheet.add("`find -printf '%A@ %s'` over the copies", [time(finding)], []);
+    sheet.add("the cleaner choosing a tenth (`--dry-run`)", [time(choosing)], []);
     sheet.add("the cleaner removing a tenth", [time(cleaning)], [verdict]);
     let verdict: Verdict = Verdict::new("under 200 MB", peak < 200e6);
     sheet.add("the cleaner's peak memory", [megabytes(peak)], [verdict]);

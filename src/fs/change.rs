@@ -166,7 +166,7 @@ impl Turn {
             } else if before.is_folder()
                 && effect == Effect::Metadata
                 && before.mtime != seen.attr.mtime
-                && !tree.edited_since(id, tree.node(id).map_or(Tick::ZERO, |node| node.check.at))
+                && !tree.edited_since(id, tree.node(id).map_or(Tick::ZERO, |node| node.check.at()))
             {
                 tree.expire_listing(id);
             }

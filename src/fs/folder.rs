@@ -194,7 +194,7 @@ impl Fs {
             let Ok(folder) = tree.folder_mut(id) else {
                 return false;
             };
-            if lasts || folder.listed.at >= wanted_at {
+            if lasts || folder.listed.at() >= wanted_at {
                 return false;
             }
             mine = folder.listing != era;

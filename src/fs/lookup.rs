@@ -156,7 +156,7 @@ impl Fs {
             let (known, quiet) = (
                 folder.listed.trust != Trust::Unknown,
                 folder.listing.is_none()
-                    && now.since(folder.listed.at.max(folder.edited)) > ROW_GAP,
+                    && now.since(folder.listed.at().max(folder.edited)) > ROW_GAP,
             );
             let least: u32 = if known { 2 } else { 3 };
             Ok(quiet

@@ -20,7 +20,7 @@ const SETUP: &str = "
     PRAGMA journal_mode = WAL;
     PRAGMA synchronous = NORMAL;
     PRAGMA journal_size_limit = 4194304;
-    PRAGMA cache_size = -4096;
+    PRAGMA cache_size = -2048;
     BEGIN;
     CREATE TABLE IF NOT EXISTS settings (name TEXT PRIMARY KEY, json TEXT NOT NULL) WITHOUT ROWID;
     CREATE TABLE IF NOT EXISTS nodes (id INTEGER PRIMARY KEY, inode INTEGER, record BLOB NOT NULL);

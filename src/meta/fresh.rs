@@ -7,6 +7,7 @@ use crate::origin::{Attr, Stamp};
 use crate::store::NodeId;
 use crate::table::{Counters, Tick};
 use std::ffi::OsStr;
+use std::num::NonZeroU64;
 use std::time::Duration;
 
 /// Twice the period of the check that backs up a change feed.
@@ -86,16 +87,16 @@ impl Tree {
     }
 
     pub(super) fn expiry(&self, check: Check, attr: &Attr, now: Tick) -> Tick {
-        let timeout: Duration = self.timeout(attr, check.at, now);
+        let timeout: Duration = self.timeout(attr, check.at(), now);
         match check.trust {
-            _ if check.at < self.floor => Tick::ZERO,
+            _ if check.at() < self.floor => Tick::ZERO,
             Trust::Unknown | Trust::Expired => Tick::ZERO,
             Trust::Stored if timeout == Duration::MAX => Tick::NEVER,
             Trust::Stored => Tick::ZERO,
-            Trust::Timed => check.at + timeout,
+            Trust::Timed => check.at() + timeout,
             Trust::Vouched if timeout.is_zero() => Tick::ZERO,
-            Trust::Vouched => check.at + timeout.max(VOUCHED_LIFETIME),
-            Trust::Outdated => check.at + timeout.min(OUTDATED_LIFETIME),
+            Trust::Vouched => check.at() + timeout.max(VOUCHED_LIFETIME),
+            Trust::Outdated => check.at() + timeout.min(OUTDATED_LIFETIME),
         }
     }
 
@@ -138,8 +139,8 @@ impl Tree {
         stale_ok: bool,
         now: Tick,
     ) -> Option<(Known, Tick)> {
-        if let Some((known, expiry)) = self.lookups.get_with_expiry(&LinkRef(parent, name), now) {
-            return Some((*known, expiry));
+        if let Some((id, expiry)) = self.lookups.get_with_expiry(&LinkRef(parent, name), now) {
+            return Some((id.map_or(Known::Missing, |id| Known::Found(NodeId(id.get()))), expiry));
         }
         let node: &Node = self.nodes.get(parent)?;
         let (folder, listed) = (node.folder()?, self.listing_expiry(node, now));
@@ -205,11 +206,11 @@ impl Tree {
             self.nodes.get(timed_by).map_or(Tick::ZERO, |node| self.expiry(check, &node.attr, now));
         let link: Link = Link { parent, name };
         match known {
-            _ if expiry <= now => drop(self.lookups.remove(&link)),
-            Known::Found(_) => self.lookups.insert(link, known, expiry, now),
+            _ if expiry <= now => _ = self.lookups.remove(&link),
+            Known::Found(id) => self.lookups.insert(link, NonZeroU64::new(id.0), expiry, now),
             Known::Missing => self.lookups.insert_depending(
                 link,
-                known,
+                None,
                 expiry,
                 now,
                 &[Link { parent, name: OsStr::new("").into() }],

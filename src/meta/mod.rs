@@ -6,6 +6,7 @@ mod feed;
 mod fresh;
 mod journal;
 mod lease;
+mod name;
 mod node;
 mod nodes;
 mod observe;

@@ -1,15 +1,13 @@
 //! What is remembered about one file or folder.
 
 use super::children::Children;
+pub(crate) use super::name::Name;
 use crate::origin::{Attr, Era};
 use crate::store::{CopyRef, NodeId};
 use crate::table::Tick;
 use std::ffi::OsStr;
-use std::sync::Arc;
 
 pub(crate) const ROOT: NodeId = NodeId(1);
-
-pub(crate) type Name = Arc<OsStr>;
 
 /// One name of a node. It is also the key of the lookup cache.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -34,14 +32,21 @@ pub(crate) enum Trust {
     Outdated,
 }
 
+/// Packed, because every node holds one.
 #[derive(Clone, Copy, Debug)]
+#[repr(C, packed)]
 pub(crate) struct Check {
-    pub at: Tick,
+    pub(super) at: Tick,
     pub trust: Trust,
 }
 
 impl Check {
     pub const NONE: Check = Check { at: Tick::ZERO, trust: Trust::Unknown };
+
+    /// When the origin was asked.
+    pub fn at(self) -> Tick {
+        self.at
+    }
 
     pub fn expire(&mut self) {
         if self.trust != Trust::Unknown {

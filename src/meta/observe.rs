@@ -35,14 +35,15 @@ impl Tree {
     /// Takes in new attributes of a known node.
     pub fn observe(&mut self, id: NodeId, seen: &Seen) {
         let Some(node) =
-            self.nodes.get(id).filter(|node| !node.changing && seen.asked.at >= node.check.at)
+            self.nodes.get(id).filter(|node| !node.changing && seen.asked.at >= node.check.at())
         else {
             return;
         };
         let (old, new, racy) = (node.attr, seen.attr, node.racy);
         // The folder's times have moved by our own doing, and its names are up to date already.
-        let own_edit: bool =
-            node.folder().is_some_and(|folder| folder.editing > 0 || folder.edited > node.check.at);
+        let own_edit: bool = node
+            .folder()
+            .is_some_and(|folder| folder.editing > 0 || folder.edited > node.check.at());
         if node.check.trust == Trust::Unknown {
             if node.asked == 0 {
                 self.tell_kernel(id, false);
@@ -267,7 +268,7 @@ impl Tree {
             let known: Option<&Node> = self.child(id, name).and_then(|child| self.nodes.get(child));
             match listed {
                 // Something newer is known, perhaps that the name leads elsewhere by now.
-                Listed::Seen(_) if known.is_some_and(|node| node.check.at > asked.at) => {}
+                Listed::Seen(_) if known.is_some_and(|node| node.check.at() > asked.at) => {}
                 Listed::Seen(seen) => drop(self.install(id, name, seen)),
                 Listed::Kind(_) if known.is_some() => {}
                 Listed::Kind(kind) => {
@@ -291,7 +292,7 @@ impl Tree {
         let absent =
             folder.children.iter().filter(|child| child.shown && !present.contains(&*child.name));
         let gone: Vec<Name> = absent
-            .filter(|child| self.nodes.get(child.id).is_none_or(|node| node.check.at <= asked.at))
+            .filter(|child| self.nodes.get(child.id).is_none_or(|node| node.check.at() <= asked.at))
             .map(|child| child.name.clone())
             .collect();
         for name in gone {

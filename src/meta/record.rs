@@ -55,7 +55,7 @@ fn trust_byte(check: Check, floor: Tick) -> u8 {
     match check.trust {
         Trust::Unknown => 0,
         Trust::Expired | Trust::Outdated => 1,
-        _ if check.at < floor => 1,
+        _ if check.at() < floor => 1,
         Trust::Stored | Trust::Timed | Trust::Vouched => 2,
     }
 }

@@ -1,7 +1,7 @@
 //! The shape of what is known: which name leads to which node, and which nodes stay in memory.
 
 use super::feed::Feed;
-use super::fresh::{Known, Policy};
+use super::fresh::Policy;
 use super::journal::Change;
 use super::node::{Folder, Link, Name, Node, ROOT};
 use super::nodes::Nodes;
@@ -12,6 +12,7 @@ use crate::table::{Equivalent, Table, Tick};
 use rustc_hash::FxHashMap;
 use std::collections::VecDeque;
 use std::ffi::OsStr;
+use std::num::NonZeroU64;
 use std::path::PathBuf;
 
 /// What must happen outside the tree because of a change in it. Carried out once it is unlocked.
@@ -62,9 +63,9 @@ impl Equivalent<Link> for LinkRef<'_> {
 pub(crate) struct Tree {
     pub(super) nodes: Nodes,
     pub(super) next_id: u64,
-    /// Which names are known to be current, and until when. A folder's negative entries depend on
-    /// its empty name.
-    pub(super) lookups: Table<Link, Known>,
+    /// Which names are known to be current, until when, and the ids that they lead to. A folder's
+    /// negative entries depend on its empty name.
+    pub(super) lookups: Table<Link, Option<NonZeroU64>>,
     /// Nodes that nothing holds, oldest first. `capacity` of them stay.
     idle: VecDeque<NodeId>,
     capacity: usize,

@@ -99,6 +99,28 @@ impl Turn {
         self.begin_blind()
     }
 
+    /// [`Turn::begin`] for a write at `offset`. Writing a file from its start without gaps needs no
+    /// question first: if the size is right afterwards, every byte is ours.
+    pub fn begin_at(&self, cx: &Context, open: &OriginFile, offset: Option<u64>) -> Result<()> {
+        let (mut state, facts) = self.file.current()?;
+        let gapless: bool = offset.is_some_and(|offset| offset <= facts.attr.size);
+        if gapless && (state.assumed_empty || facts.attr.size == 0 && !facts.changing) {
+            state.assumed_empty = true;
+            drop(state);
+            return self.begin_blind();
+        }
+        drop(state);
+        self.test_assumption(cx);
+        self.begin(cx, Some(open))
+    }
+
+    /// To be called before a change that could hide bytes which were there before our writes.
+    fn test_assumption(&self, cx: &Context) {
+        if self.file.state.lock().assumed_empty && self.settle(cx).is_err() {
+            self.fs().meta.with(|tree| tree.drop_content(self.file.id));
+        }
+    }
+
     /// For a change whose result does not depend on the version before it.
     pub fn begin_blind(&self) -> Result<()> {
         self.fs().own_change(self.file.id);
@@ -114,9 +136,14 @@ impl Turn {
         }
     }
 
+    fn settled(&self) {
+        let mut state = self.file.state.lock();
+        (state.unsettled, state.assumed_empty) = (None, false);
+    }
+
     /// The version after the change is unknown, so the next check decides about the copy.
     fn abandon(&self) {
-        self.file.state.lock().unsettled = None;
+        self.settled();
         self.fs().meta.with(|tree| {
             tree.node_mut(self.file.id).into_iter().for_each(|node| node.changing = false);
             tree.expire(self.file.id);
@@ -172,7 +199,7 @@ impl Turn {
             }
             tree.adopt(id, seen);
         });
-        self.file.state.lock().unsettled = None;
+        self.settled();
     }
 
     /// Readies the copy for a change to the bytes. It takes a new tag first, so that after a crash no
@@ -326,6 +353,9 @@ impl Fs {
         let turn: Turn = self.take_turn(cx, inode.id)?;
         let open: Option<&OriginFile> =
             handle.and_then(|handle| handle.writer.as_ref()).map(|writer| &*writer.file);
+        if change.size.is_some() {
+            turn.test_assumption(cx);
+        }
         if change.size.is_some_and(|size| size > 0) && open.is_none() && !turn.is_changing() {
             // The new copy would take the bytes beyond the size that we know for zeros.
             self.check_node(cx, inode.id, Freshness::Forced)?;

@@ -57,6 +57,8 @@ pub(super) struct State {
     pub queue: Queue,
     /// Has written since the origin was last asked for the resulting version.
     pub unsettled: Option<Arc<Writer>>,
+    /// Those writes began an empty file without asking whether it still was one.
+    pub assumed_empty: bool,
     pub locks: Locks,
 }
 

@@ -165,6 +165,8 @@ impl Fs {
                 && tree.worth_listing(id, row, ENTRIES_PER_LOOKUP))
         });
         if wanted == Ok(true) {
+            // Programs that keep their own list of files, as git does, walk a tree without opening it.
+            self.scan_folder(cx, id);
             let cx: Context = Context::background(cx.who().clone());
             self.spawn(move |fs| _ = fs.list(&cx, id, super::folder::Lister::Renewal));
         }

@@ -165,7 +165,7 @@ impl Turn {
     ) -> (usize, Option<Error>) {
         let send = || -> Result<(usize, Option<Error>)> {
             let target: Arc<OriginFile> = writer.descriptor(cx, append)?;
-            self.begin_writing(cx, writer)?;
+            self.begin_writing(cx, writer, (!append).then_some(offset))?;
             let edit = self.edit(cx)?;
             let at: u64 = if append { self.file.current()?.1.attr.size } else { offset };
             let (written, error) = target.write(cx, at, data);
@@ -179,8 +179,9 @@ impl Turn {
         send().unwrap_or_else(|error| (0, Some(error)))
     }
 
-    fn begin_writing(&self, cx: &Context, writer: &Arc<Writer>) -> Result<()> {
-        self.begin(cx, Some(&writer.file))?;
+    /// `offset` is given for a plain write.
+    fn begin_writing(&self, cx: &Context, writer: &Arc<Writer>, offset: Option<u64>) -> Result<()> {
+        self.begin_at(cx, &writer.file, offset)?;
         writer.unflushed.store(true, SeqCst);
         self.file.state.lock().unsettled = Some(writer.clone());
         Ok(())
@@ -386,7 +387,7 @@ impl Fs {
     ) -> Result<()> {
         let writer: &Arc<Writer> = handle.writer.as_ref().ok_or(Errno::EBADF)?;
         let turn: Turn = self.take_turn(cx, handle.inode.id)?;
-        turn.begin_writing(cx, writer)?;
+        turn.begin_writing(cx, writer, None)?;
         let allocate = || -> Result<()> {
             let edit = turn.edit(cx)?;
             writer.file.allocate(cx, mode, offset, length)?;
@@ -441,7 +442,7 @@ impl Fs {
             .map_err(|_| Errno::EOPNOTSUPP)?
             .0;
         let turn: Turn = self.take_turn(cx, to.inode.id)?;
-        turn.begin_writing(cx, writer)?;
+        turn.begin_writing(cx, writer, None)?;
         let copy = || -> Result<usize> {
             let edit = turn.edit(cx)?;
             let copied: usize =

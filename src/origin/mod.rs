@@ -57,6 +57,8 @@ pub(crate) struct Origin {
 /// Whether an answer may come from the cache of the origin's own client.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Freshness {
+    /// Only the type and the inode number matter, and those never change.
+    Identity,
     Any,
     Forced,
 }
@@ -184,7 +186,11 @@ impl Origin {
         freshness: Freshness,
     ) -> std::result::Result<Seen, Errno> {
         let (kind, asked) = (self.kind(), self.asking(freshness));
-        let flags: i32 = if freshness == Freshness::Forced { libc::AT_STATX_FORCE_SYNC } else { 0 };
+        let flags: i32 = match freshness {
+            Freshness::Identity => libc::AT_STATX_DONT_SYNC,
+            Freshness::Any => 0,
+            Freshness::Forced => libc::AT_STATX_FORCE_SYNC,
+        };
         let birth: u32 = if kind == Kind::Local { libc::STATX_BTIME } else { 0 };
         let found: libc::statx =
             retry(|| sys::statx(folder, name, flags, libc::STATX_BASIC_STATS | birth))?;

@@ -289,7 +289,7 @@ impl Origin {
             Err(Errno::ENOENT) => return Err(STALE),
             opened => opened?,
         };
-        let found: Seen = self.look(file.as_fd(), OsStr::new(""), Freshness::Any)?;
+        let found: Seen = self.look(file.as_fd(), OsStr::new(""), Freshness::Identity)?;
         if found.attr.same_file(expected) { Ok(file) } else { Err(STALE) }
     }
 

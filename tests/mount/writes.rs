@@ -81,6 +81,8 @@ fn the_queue_is_bounded_and_pushes_back() {
     let file = open_rw(mount.at("file"));
     let (chunk, written) = (seeded(1, MIB), AtomicUsize::new(0));
     file.write_all_at(&chunk, 0).unwrap();
+    // From here a write begins with a question, so it is our queue that fills and not sshfs's.
+    file.metadata().unwrap();
     site.link().stall();
     let queued = thread::scope(|scope| {
         scope.spawn(|| {
@@ -269,3 +271,20 @@ fn queued_writes_go_out_without_a_close() {
     file.write_all_at(b"soon", 0).unwrap();
     wait_until("the write", || size(site.at("file")) == 4);
 }
+
+fn bytes_put_in_a_new_file_elsewhere_show_after(ours: fn(&File)) {
+    let site = Site::sshfs();
+    let mount = site.mount("actimeo=600");
+    let file = open_rw(mount.at("file"));
+    fs::write(site.at("file"), "theirs, and longer").unwrap();
+    file.write_all_at(b"ours", 0).unwrap();
+    ours(&file);
+    close(file).unwrap();
+    drop_pages(mount.at("file"));
+    assert_bytes(&mount.read("file"), &fs::read(site.at("file")).unwrap());
+}
+cases!(bytes_put_in_a_new_file_elsewhere_show_after:
+    a_write = |_| (),
+    a_write_beyond_them = |file| file.write_all_at(b"end", 100).unwrap(),
+    a_truncation = |file| file.set_len(100).unwrap(),
+);

@@ -5,8 +5,9 @@
 //! silent, a signal to the caller, or `origin_timeout`.
 
 use super::Fs;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, STALE};
 use crate::origin::{Caller, Context, Process, Reach};
+use crate::table::Tick;
 use nix::errno::Errno;
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
@@ -82,7 +83,12 @@ struct Calls {
 
 fn attempt<T>(fs: &Fs, op: &impl Fn(&Fs, &Context) -> Result<T>, cx: &Context) -> Result<T> {
     // The panic hook has logged it; only this request fails.
-    catch_unwind(AssertUnwindSafe(|| op(fs, cx))).unwrap_or(Err(Errno::EIO.into()))
+    let result: Result<T> =
+        catch_unwind(AssertUnwindSafe(|| op(fs, cx))).unwrap_or(Err(Errno::EIO.into()));
+    if matches!(result, Err(STALE)) {
+        fs.last_stale.store(Tick::now().0, Relaxed);
+    }
+    result
 }
 
 impl<T, Op: Fn(&Fs, &Context) -> Result<T>, Done: FnOnce(Result<T>)> Call<Op, Done> {

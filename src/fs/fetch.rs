@@ -1,7 +1,7 @@
 //! Brings blocks from the origin into a copy. Each block is fetched once, however many want it.
 
 use super::copy::Need;
-use super::file::{FileRef, State};
+use super::file::{FileRef, Guard, State};
 use crate::error::{Error, Result, STALE};
 use crate::fill::CHUNK;
 use crate::meta::{Claim, Link};
@@ -40,16 +40,6 @@ pub(super) enum Fetched {
 pub(super) enum Others {
     Await,
     Skip,
-}
-
-/// Runs `undo` on the state when dropped, and wakes whoever waits.
-struct Guard<'a, F: FnMut(&mut State)>(&'a FileRef, F);
-
-impl<F: FnMut(&mut State)> Drop for Guard<'_, F> {
-    fn drop(&mut self) {
-        (self.1)(&mut self.0.state.lock());
-        self.0.wake.notify_all();
-    }
 }
 
 /// The first run of absent blocks that nobody is fetching, and whether anyone is fetching others.

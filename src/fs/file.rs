@@ -46,6 +46,10 @@ pub(super) struct State {
     /// The descriptor that fetches read from.
     pub source: Option<Arc<OriginFile>>,
     pub opening: Option<Era>,
+    /// Opened as the file lost a name, so that it can be reached without one.
+    pub lifeline: Option<Arc<OriginFile>>,
+    /// Programs that are opening it, and have no handle yet.
+    pub openers: u32,
     /// Blocks being fetched.
     pub claims: Vec<(Era, Range<u64>)>,
     /// Programs' handles that use the kernel's page cache.
@@ -123,6 +127,16 @@ impl Drop for FileRef {
     }
 }
 
+/// Runs `undo` on the state when dropped, and wakes whoever waits.
+pub(super) struct Guard<'a, F: FnMut(&mut State)>(pub &'a FileRef, pub F);
+
+impl<F: FnMut(&mut State)> Drop for Guard<'_, F> {
+    fn drop(&mut self) {
+        (self.1)(&mut self.0.state.lock());
+        self.0.wake.notify_all();
+    }
+}
+
 impl FileRef {
     /// Locks the state, having dropped whatever belongs to an earlier version.
     pub fn current(&self) -> Result<(MutexGuard<'_, State>, Facts)> {
@@ -163,6 +177,7 @@ impl FileRef {
             .or(state.unsettled.as_ref())
             .map(|writer| writer.file.clone())
             .or_else(|| state.source.clone())
+            .or_else(|| state.lifeline.clone())
     }
 }
 

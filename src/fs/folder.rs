@@ -66,6 +66,9 @@ impl Fs {
     pub fn open_folder(&self, cx: &Context, id: NodeId) -> Result<FolderHandle> {
         let reading: Reading = self.meta.read_folder(id)?;
         self.scan_folder(cx, id);
+        if self.was_removed(id) {
+            return Ok(FolderHandle { reading, keep_cache: false });
+        }
         if !self.may_read(cx, id)? {
             self.await_listing(cx, id)?;
         }
@@ -101,7 +104,10 @@ impl Fs {
             Ok::<_, Error>(usable(tree, id, cx.stale_ok || cookie > 0)?.is_some())
         };
         if !self.meta.with(ready)? {
-            self.list(cx, id, Lister::Reader)?;
+            let listed: Result<()> = self.list(cx, id, Lister::Reader);
+            listed.map_err(|error| {
+                if error == STALE && self.was_removed(id) { Errno::ENOENT.into() } else { error }
+            })?;
         }
         let now: Tick = Tick::now();
         let mut entries: Vec<FolderEntry> = Vec::new();
@@ -158,6 +164,12 @@ impl Fs {
             },
         ));
         Ok(entries)
+    }
+
+    /// Whether the folder was removed through the mount. It then reads as empty, as on a local disk.
+    fn was_removed(&self, id: NodeId) -> bool {
+        self.meta
+            .with(|tree| tree.node(id).is_ok_and(|node| !node.has_name() && node.attr.nlink == 0))
     }
 
     pub fn sync_folder(&self, cx: &Context, id: NodeId) -> Result<()> {

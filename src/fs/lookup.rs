@@ -254,24 +254,25 @@ impl Fs {
         if seen.attr.nlink < 2 || seen.attr.is_folder() {
             return;
         }
-        let Some(mut twins) = self.meta.with(|tree| tree.possible_twins(parent, name, seen)) else {
-            return;
-        };
-        if twins.is_empty() {
-            twins.extend(
-                self.meta.path_of_inode(seen.attr.inode).and_then(|path| self.known_at(cx, &path)),
-            );
-        }
+        let lacks_twin = || self.meta.with(|tree| tree.lacks_twin(parent, name, seen));
         // Without a lease, as the caller has one: a path that moves only leaves the two apart.
-        for id in twins {
-            let path: Result<PathBuf> = self.meta.with(|tree| tree.path(id));
-            if let Ok(other) = path.and_then(|path| self.origin.stat(cx, &path, Freshness::Any)) {
+        let check = |path: &PathBuf| {
+            if let Some(id) = self.known_at(cx, path)
+                && let Ok(other) = self.origin.stat(cx, path, Freshness::Any)
+            {
                 self.meta.with(|tree| {
                     tree.node(id)
                         .is_ok_and(|node| node.is(&other.attr))
                         .then(|| tree.observe(id, &other))
                 });
             }
+        };
+        if lacks_twin() {
+            self.meta
+                .paths_of_inode(seen.attr.inode)
+                .iter()
+                .take_while(|_| lacks_twin())
+                .for_each(check);
         }
     }
 

@@ -95,6 +95,8 @@ pub(crate) struct Fs {
     pacer: Mutex<Pacer>,
     /// After `refresh`, the cache of the origin's own client is bypassed until this time.
     forced_until: AtomicU64,
+    /// When a call last failed with ESTALE, which the kernel answers with one more try.
+    last_stale: AtomicU64,
     /// When a missing copy was last logged.
     missing_logged: AtomicU64,
     save_due: AtomicBool,
@@ -133,6 +135,7 @@ impl Fs {
             prefetch: Mutex::default(),
             pacer: Mutex::default(),
             forced_until: AtomicU64::new(0),
+            last_stale: AtomicU64::new(0),
             missing_logged: AtomicU64::new(0),
             save_due: AtomicBool::new(false),
             closing: AtomicBool::new(false),

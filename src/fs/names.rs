@@ -10,13 +10,19 @@ use crate::quota::Shelf;
 use crate::store::NodeId;
 use crate::table::Tick;
 use nix::errno::Errno;
+use nix::fcntl::OFlag;
 use std::ffi::OsStr;
+use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 /// How long a removal waits for the daemon's own descriptors to close.
 const CLOSE_PATIENCE: Duration = Duration::from_secs(5);
 const HIDDEN_NAME_PATIENCE: Duration = Duration::from_millis(300);
+
+/// How long the kernel's second try at a stale path may take.
+const SECOND_TRY: Duration = Duration::from_millis(100);
 
 /// What becomes of a file whose name is changed.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -28,7 +34,6 @@ enum Fate {
 /// A file whose name is about to change.
 struct Affected {
     turn: Turn,
-    fate: Fate,
     /// Its ctime will move, and its copy is to be carried over to the new version.
     keeps_copy: bool,
 }
@@ -129,25 +134,18 @@ impl Fs {
         Ok(self.entry(cx, counted))
     }
 
-    /// Sends the file's queued writes, and makes sure that its readers can go on without the name.
+    /// Sends the file's queued writes, and checks its version if its copy is to be kept.
     fn affect(&self, cx: &Context, id: NodeId, fate: Fate) -> Result<Affected> {
         let turn: Turn = self.take_turn(cx, id)?;
         let _ = turn.settle(cx);
         let kind: Kind = self.origin.kind();
         let (state, facts) = turn.file.current()?;
-        let (open, whole) = (
-            state.has_handles(),
-            state.copy.as_ref().is_some_and(|copy| copy.place().shelf != Shelf::Partial),
-        );
+        let open: bool = state.has_handles();
         drop(state);
-        // On NFS and sshfs a descriptor leaves a hidden name behind, which a whole copy makes needless.
-        if fate == Fate::LosesName && open && (!whole || kind == Kind::Local) {
-            let _ = turn.file.source(cx);
-        }
         let survives: bool = fate == Fate::Moves || open || facts.attr.nlink > 1;
         let keeps_copy: bool =
             survives && kind != Kind::Fuse && turn.has_bytes() && turn.begin(cx, None).is_ok();
-        Ok(Affected { turn, fate, keeps_copy })
+        Ok(Affected { turn, keeps_copy })
     }
 
     /// The turns of up to two files, taken in the order of their ids.
@@ -166,23 +164,40 @@ impl Fs {
         files.into_iter().map(|(id, fate)| self.affect(cx, id, fate)).collect()
     }
 
-    /// With the lease held, so that no fetch opens the file again.
-    fn let_go(&self, affected: &[Affected]) {
-        for Affected { turn, .. } in
-            affected.iter().filter(|affected| affected.fate == Fate::LosesName)
-        {
-            self.cancel_fill(turn.file.id);
-            let mut state = turn.file.state.lock();
-            if !state.has_handles() {
-                state.source = None;
-                drop(state);
-                self.origin.await_closed(Some(turn.file.id.0), CLOSE_PATIENCE);
-            }
+    /// Readies a file for losing its name at `path`: its readers must be able to go on without it,
+    /// and if it has none it must be closed. The lease is held, so that nothing opens it meanwhile.
+    fn let_go(&self, cx: &Context, parent: NodeId, name: &OsStr, path: &Path) {
+        let is_file = |tree: &Tree, id: NodeId| tree.node(id).is_ok_and(|node| node.attr.is_file());
+        let id: Option<NodeId> =
+            self.meta.with(|tree| tree.child(parent, name).filter(|id| is_file(tree, *id)));
+        let Some(file) = id.and_then(|id| self.file(id).ok()) else { return };
+        self.cancel_fill(file.id);
+        // A call may have just looked the name up for the second time, and has no third try.
+        let lingers: bool = Tick::now().since(Tick(self.last_stale.load(Relaxed))) < SECOND_TRY;
+        let Ok((mut state, facts)) = file.current() else { return };
+        if !(lingers || state.has_handles() || state.openers > 0) {
+            (state.source, state.lifeline) = (None, None);
+            drop(state);
+            return self.origin.await_closed(Some(file.id.0), CLOSE_PATIENCE);
+        }
+        let whole: bool =
+            state.copy.as_ref().is_some_and(|copy| copy.place().shelf != Shelf::Partial);
+        drop(state);
+        // On NFS and sshfs a descriptor leaves a hidden name behind, which a whole copy makes needless.
+        let needed: bool = lingers || !whole || self.origin.kind() == Kind::Local;
+        let open = || {
+            let (opened, seen) = self.origin.open(cx, path, OFlag::O_RDONLY, None).ok()?;
+            seen.attr.same_file(&facts.attr).then(|| Arc::new(opened.labelled(file.id.0)))
+        };
+        let lifeline: Option<Arc<OriginFile>> = file.on_origin().or_else(|| needed.then(open)?);
+        file.state.lock().lifeline = lifeline;
+        if lingers {
+            crate::work::after(SECOND_TRY, move || drop(file));
         }
     }
 
     fn conclude_all(&self, cx: &Context, affected: Vec<Affected>) {
-        for Affected { turn, keeps_copy, .. } in affected {
+        for Affected { turn, keeps_copy } in affected {
             if keeps_copy {
                 let _ = turn.finish(cx, None);
             }
@@ -199,6 +214,7 @@ impl Fs {
             node.attr.nlink =
                 if node.attr.is_folder() { 0 } else { node.attr.nlink.saturating_sub(1) };
             tree.expire(id);
+            tree.distrust_twins(id);
         }
     }
 
@@ -212,7 +228,7 @@ impl Fs {
         cx.need(Reach::Origin)?;
         let affected: Vec<Affected> = self.affect_all(cx, &[(parent, name, Fate::LosesName)])?;
         let lease = self.meta.lease(cx, &[Claim::Take(parent, name)])?;
-        self.let_go(&affected);
+        self.let_go(cx, parent, name, lease.path(0));
         let asked = self.origin.asking(Freshness::Any);
         let mut result: Result<()> = self.origin.remove(cx, lease.path(0), is_folder);
         let looks_empty = || {
@@ -253,7 +269,9 @@ impl Fs {
         let lease = self
             .meta
             .lease(cx, &[Claim::Take(from.parent, &from.name), Claim::Take(to.parent, &to.name)])?;
-        self.let_go(&affected);
+        if !exchange {
+            self.let_go(cx, to.parent, &to.name, lease.path(1));
+        }
         let asked = self.origin.asking(Freshness::Any);
         let result: Result<()> = self.origin.rename(cx, lease.path(0), lease.path(1), flags);
         if result.is_ok() {

@@ -3,7 +3,7 @@
 use super::change::Effect as Expected;
 use super::copy::Need;
 use super::fetch::Fetched;
-use super::file::FileRef;
+use super::file::{FileRef, Guard, State};
 use super::lookup::count;
 use super::write::Writer;
 use super::{Entry, Fs, Inode};
@@ -141,6 +141,8 @@ impl Fs {
     fn open_to_read(&self, cx: &Context, inode: Inode, exec: bool) -> Result<Opened> {
         let id: NodeId = inode.id;
         let file: FileRef = self.file(id)?;
+        file.state.lock().openers += 1;
+        let _opener = Guard(&file, |state: &mut State| state.openers -= 1);
         let was_whole: bool = self.has_whole_copy(cx, &file)?;
         if !was_whole {
             cx.need(Reach::Disk)?;
@@ -162,7 +164,7 @@ impl Fs {
         copy.iter().for_each(|copy| copy.touch());
         let whole: Option<&Copy> =
             copy.as_deref().filter(|copy| copy.place().shelf != Shelf::Partial);
-        let handle: Handle = Handle::new(file, reader.who().clone(), inode, false, whole)?;
+        let handle: Handle = Handle::new(file.clone(), reader.who().clone(), inode, false, whole)?;
         let hit: bool = was_whole && (facts.attr.size == 0 || copy.is_some());
         if hit { &self.tallies.hits } else { &self.tallies.misses }.fetch_add(1, Relaxed);
         self.note(

@@ -83,6 +83,10 @@ fn blob<'a>(row: &'a Row<'_>, column: usize) -> DbResult<&'a [u8]> {
     row.get_ref(column)?.as_blob().map_err(|_| DbError::Garbled)
 }
 
+fn link_in(row: &Row<'_>) -> DbResult<Link> {
+    Ok(Link { parent: id_at(row, 0)?, name: OsStr::from_bytes(blob(row, 1)?).into() })
+}
+
 impl Db {
     pub fn open(id_dir: &Path) -> DbResult<Db> {
         let flags: OpenFlags = OpenFlags::SQLITE_OPEN_READ_WRITE
@@ -232,32 +236,23 @@ impl Db {
     }
 
     pub fn links(&self, id: NodeId) -> DbResult<Vec<Link>> {
-        self.rows("SELECT parent, name FROM entries WHERE node = ?", [key(id)], |row| {
-            Ok(Link { parent: id_at(row, 0)?, name: OsStr::from_bytes(blob(row, 1)?).into() })
-        })
+        self.rows("SELECT parent, name FROM entries WHERE node = ?", [key(id)], link_in)
     }
 
-    /// The path of some file with this inode number.
-    pub fn path_of_inode(&self, inode: u64) -> DbResult<Option<PathBuf>> {
-        let Some(mut id) = self
-            .rows(
-                "SELECT id FROM nodes WHERE inode = ? ORDER BY id DESC LIMIT 1",
-                [inode as i64],
-                |row| id_at(row, 0),
-            )?
-            .pop()
-        else {
-            return Ok(None);
-        };
-        let mut links: Vec<Link> = Vec::new();
+    /// A few paths of files with this inode number.
+    pub fn paths_of_inode(&self, inode: u64) -> DbResult<Vec<PathBuf>> {
+        let query: &str =
+            "SELECT parent, name FROM entries JOIN nodes ON id = node WHERE inode = ? LIMIT 8";
+        let links: Vec<Link> = self.rows(query, [inode as i64], link_in)?;
+        links.into_iter().filter_map(|link| self.path_of(link).transpose()).collect()
+    }
+
+    fn path_of(&self, last: Link) -> DbResult<Option<PathBuf>> {
+        let mut id: NodeId = last.parent;
+        let mut links: Vec<Link> = vec![last];
         while id != ROOT {
-            let Some(link) = self
-                .links(id)?
-                .pop()
-                .filter(|link| links.iter().all(|seen| seen.parent != link.parent))
-            else {
-                return Ok(None);
-            };
+            let is_new = |link: &Link| links.iter().all(|seen| seen.parent != link.parent);
+            let Some(link) = self.links(id)?.pop().filter(is_new) else { return Ok(None) };
             id = link.parent;
             links.push(link);
         }

@@ -334,8 +334,8 @@ impl Meta {
             .map(|(_, record)| record)
     }
 
-    pub fn path_of_inode(&self, inode: u64) -> Option<PathBuf> {
-        self.with_db(|db| db.path_of_inode(inode))?
+    pub fn paths_of_inode(&self, inode: u64) -> Vec<PathBuf> {
+        self.with_db(|db| db.paths_of_inode(inode)).unwrap_or_default()
     }
 
     pub fn remembered(&self) -> Remembered {

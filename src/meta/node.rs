@@ -28,7 +28,7 @@ pub(crate) enum Trust {
     Timed,
     /// Good until the change feed says otherwise.
     Vouched,
-    /// The change feed has announced something newer than the origin's client shows yet.
+    /// Good for a moment: something newer is announced or expected, which the origin does not show yet.
     Outdated,
 }
 

@@ -9,6 +9,13 @@ use crate::table::Tick;
 use std::collections::HashSet;
 use std::ffi::OsStr;
 
+/// NFS and sshfs give such a name to a file that is removed while open. It goes with the last close.
+fn is_fleeting(name: &OsStr) -> bool {
+    [".nfs", ".fuse_hidden"]
+        .iter()
+        .any(|start| name.as_encoded_bytes().starts_with(start.as_bytes()))
+}
+
 impl Node {
     /// Whether `attr` describes this node's file rather than one that has taken its name.
     pub fn is(&self, attr: &Attr) -> bool {
@@ -93,6 +100,7 @@ impl Tree {
             node.changed = seen.asked.at;
             self.take_attr(id, seen);
             self.save(id);
+            self.distrust_twins(id);
         }
     }
 
@@ -140,10 +148,13 @@ impl Tree {
     /// Takes in what a name leads to. Gives its node and how long that holds.
     pub fn install(&mut self, parent: NodeId, name: &OsStr, seen: &Seen) -> (NodeId, Tick) {
         let before: Option<&Node> = self.child(parent, name).and_then(|id| self.nodes.get(id));
-        let id: NodeId = match before.filter(|node| node.is(&seen.attr)) {
+        let twin: Option<NodeId> = self.twin(seen);
+        // Names of one file that were seen apart join its oldest node, unless they are in use.
+        let stays =
+            |node: &&Node| node.used != Use::Closed || twin.is_none_or(|twin| twin >= node.id);
+        let id: NodeId = match before.filter(|node| node.is(&seen.attr)).filter(stays) {
             Some(node) => node.id,
             None => {
-                let twin: Option<NodeId> = self.twin(seen);
                 let id: NodeId = twin.unwrap_or_else(|| self.create(seen.attr));
                 self.replace(parent, name, id, seen.asked.at);
                 id
@@ -164,35 +175,37 @@ impl Tree {
 
     /// The node that another name of the same file leads to.
     fn twin(&self, seen: &Seen) -> Option<NodeId> {
-        let mut candidates = self
-            .nodes
-            .with_inode(seen.attr.inode)
-            .filter(|node| seen.attr.nlink > 1 && node.device == seen.device);
-        candidates
-            .find(|node| {
-                node.attr.kind() == seen.attr.kind()
-                    && (node.changing || node.attr.ctime == seen.attr.ctime)
-            })
-            .map(|node| node.id)
-    }
-
-    /// Nodes that may be other names of this file, but whose attributes are too old to tell.
-    pub fn possible_twins(&self, parent: NodeId, name: &OsStr, seen: &Seen) -> Option<Vec<NodeId>> {
-        let attr: &Attr = &seen.attr;
-        let known = || {
-            self.child(parent, name)
-                .and_then(|id| self.nodes.get(id))
-                .is_some_and(|node| node.is(attr))
-        };
-        if attr.nlink < 2
-            || attr.inode == 0
-            || attr.is_folder()
-            || known()
-            || self.twin(seen).is_some()
-        {
+        if seen.attr.nlink < 2 {
             return None;
         }
-        Some(self.nodes.with_inode(attr.inode).map(|node| node.id).collect())
+        let candidates = self
+            .nodes
+            .with_inode(seen.attr.inode)
+            .filter(|node| node.device == seen.device && node.attr.kind() == seen.attr.kind());
+        candidates
+            .filter(|node| node.changing || node.attr.ctime == seen.attr.ctime)
+            .map(|node| node.id)
+            .min()
+    }
+
+    /// Whether this is a new name of a hard-linked file, and no node is known to be that file's.
+    pub fn lacks_twin(&self, parent: NodeId, name: &OsStr, seen: &Seen) -> bool {
+        let known: Option<&Node> = self.child(parent, name).and_then(|id| self.nodes.get(id));
+        seen.attr.inode != 0
+            && !known.is_some_and(|node| node.is(&seen.attr))
+            && self.twin(seen).is_none()
+    }
+
+    /// A change through the mount also changes any node that holds other names of the file.
+    pub fn distrust_twins(&mut self, id: NodeId) {
+        let Some(node) = self.nodes.get(id).filter(|node| node.attr.inode != 0) else { return };
+        let others: Vec<NodeId> = self
+            .nodes
+            .with_inode(node.attr.inode)
+            .map(|node| node.id)
+            .filter(|other| *other != id)
+            .collect();
+        others.into_iter().for_each(|other| self.distrust(other));
     }
 
     /// Binds a name that was made or replaced on the origin.
@@ -303,7 +316,12 @@ impl Tree {
         {
             self.observe(id, &Seen { asked, ..listing.folder });
         }
-        let trust: Trust = if overtaken { Trust::Expired } else { self.judge_listing(id, asked) };
+        let fleeting: bool = self.edited_since(id, Tick::ZERO) && names().any(is_fleeting);
+        let trust: Trust = match () {
+            () if overtaken => Trust::Expired,
+            () if fleeting => Trust::Outdated,
+            () => self.judge_listing(id, asked),
+        };
         let Ok(node) = self.node_mut(id) else { return };
         // Reading the listing anew also hands the kernel each entry's new lifetime.
         node.kernel_stale = true;

@@ -100,8 +100,10 @@ impl Actor {
                 return Ok(format!("{:o} {} links {size:?}", meta.mode(), meta.nlink()));
             }
             Operation::List(path) => {
-                fs::read_dir(at(path))?;
-                return Ok(format!("{:?}", names(at(path))));
+                let names = fs::read_dir(at(path))?.map(|entry| Ok(entry?.file_name()));
+                let mut names = names.collect::<io::Result<Vec<_>>>()?;
+                names.sort();
+                return Ok(format!("{names:?}"));
             }
             Operation::Mkdir(path) => fs::create_dir(at(path))?,
             Operation::Rmdir(path) => fs::remove_dir(at(path))?,
@@ -142,6 +144,8 @@ enum News {
     Refresh,
     Noac,
     Feed,
+    /// With so few entries that nearly every name comes from the store on disk.
+    RefreshFromDisk,
 }
 
 fn the_mount_matches_a_plain_folder(news: News) {
@@ -149,10 +153,11 @@ fn the_mount_matches_a_plain_folder(news: News) {
     let mut mount = site.mount(&match news {
         News::Timeout => "actimeo=1,max_size=1M".into(),
         News::Refresh => "actimeo=600".into(),
+        News::RefreshFromDisk => "actimeo=600,lookup_entries=2".into(),
         News::Noac => "noac".into(),
         News::Feed => format!("actimeo=3600,{}", feed_option(&site.export)),
     });
-    let mut rng = Rng::with_seed(setting("NEARCACHE_SEED", 1) * 4 + news as u64);
+    let mut rng = Rng::with_seed(setting("NEARCACHE_SEED", 1) * 5 + news as u64);
     let plain = site.scratch.folder("plain");
     let [mut model, mut front, mut back] =
         [&plain, &site.mountpoint, &site.export].map(|root| Actor::new(root));
@@ -184,7 +189,7 @@ fn the_mount_matches_a_plain_folder(news: News) {
         [&mut back, &mut model].into_iter().for_each(Actor::close_all);
         match news {
             News::Timeout => outlast_timeout(),
-            News::Refresh => drop(mount.command(&["refresh"], "")),
+            News::Refresh | News::RefreshFromDisk => drop(mount.command(&["refresh"], "")),
             News::Noac => (),
             // Records come in order, so the second mark shows only after all before the first.
             News::Feed => {
@@ -208,6 +213,45 @@ fn the_mount_matches_a_plain_folder(news: News) {
 cases!(the_mount_matches_a_plain_folder:
     with_timeouts = News::Timeout,
     with_refresh = News::Refresh,
+    with_a_tiny_lookup_cache = News::RefreshFromDisk,
     with_noac = News::Noac,
     with_a_feed = News::Feed,
+);
+
+/// No order of these operations can be predicted, but the cache must end up as the origin did.
+fn racing_programs_leave_the_mount_equal_to_the_origin((site, options): (Site, &str)) {
+    let mut mount = site.mount(&format!("actimeo=forever,{options}"));
+    let local = site.origin == site.export;
+    let race = |seed: u64| {
+        let (mut rng, mut actor) = (Rng::with_seed(seed), Actor::new(&site.mountpoint));
+        for _ in 0..setting("NEARCACHE_MODEL_STEPS", 2000) / 10 {
+            let operation = Operation::random(&mut rng);
+            // sshfs shows the names of a hard link as separate files, and loses an open file's folder.
+            if local || !matches!(operation, Operation::Link(..) | Operation::Open(..)) {
+                let code =
+                    actor.apply(&operation, rng.u64(..)).err().and_then(|e| e.raw_os_error());
+                let ours = [libc::EIO, libc::EAGAIN, libc::EHOSTDOWN, libc::EBADF, libc::ESTALE];
+                assert!(code.is_none_or(|code| !ours.contains(&code)), "{operation:?}: {code:?}");
+            }
+        }
+        actor.close_all();
+    };
+    for round in 0..5 {
+        let first = (setting("NEARCACHE_SEED", 1) * 5 + round) * 6;
+        std::thread::scope(|scope| {
+            (first..first + 6).for_each(|seed| drop(scope.spawn(move || race(seed))));
+        });
+        if !local {
+            // For the hidden names of files that were removed while open.
+            outlast_timeout();
+        }
+        assert_same_tree(mount.root(), &site.export);
+        mount.remount();
+        assert_same_tree(mount.root(), &site.export);
+    }
+}
+cases!(racing_programs_leave_the_mount_equal_to_the_origin:
+    local = (Site::local(), "rw"),
+    in_a_tiny_cache = (Site::local(), "max_size=500K,lookup_entries=2"),
+    sshfs = (Site::local().over(Wire { rtt_ms: 0.0, ..Wire::uncached() }), "rw"),
 );

@@ -253,7 +253,7 @@ impl Edit<'_> {
             })
         });
         if let Some(copy) = &self.copy {
-            let too_large: bool = fs.options().max_file_size.is_some_and(|most| size > most);
+            let too_large: bool = fs.exceeds_max_file_size(id, size);
             if let Err(fault) = if too_large { Err(Fault::NotReady) } else { to_copy(copy) } {
                 self.file.copy_failed(copy, &fault);
                 self.file.state.lock().uncached = true;

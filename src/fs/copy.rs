@@ -218,12 +218,18 @@ impl Fs {
     /// Whether the options say that this file is read straight from the origin.
     pub(super) fn is_excluded(&self, id: NodeId, size: u64) -> bool {
         let options = self.options();
-        options.max_file_size.is_some_and(|most| size > most)
+        self.exceeds_max_file_size(id, size)
             || !options.exclude.is_empty()
                 && self
                     .meta
                     .with(|tree| tree.path(id))
                     .is_ok_and(|path| options.exclude.matches(&path))
+    }
+
+    /// A pin outranks the limit.
+    pub(super) fn exceeds_max_file_size(&self, id: NodeId, size: u64) -> bool {
+        self.options().max_file_size.is_some_and(|most| size > most)
+            && !self.meta.with(|tree| tree.node(id).is_ok_and(|node| node.pinned))
     }
 
     fn report(&self, id: NodeId, fault: &Fault) {

@@ -81,3 +81,14 @@ fn a_cached_file_is_pinned_without_a_fetch_and_evict_lifts_the_pin() {
     mount.cache("file");
     assert_eq!(mount.status()["pinned_bytes"], 0);
 }
+
+#[test]
+fn a_pin_outranks_a_lowered_max_file_size() {
+    let site = Site::sshfs();
+    site.put("file", "pinned");
+    let mount = site.mount("actimeo=600");
+    mount.command(&["warm", "--pin"], "file");
+    run(nearcache().arg("set").arg(mount.root()).arg("max_file_size=0"));
+    assert_eq!(site.link().cost(|| assert_eq!(mount.text("file"), "pinned")).reads, 0);
+    wait_for_pin(&mount, "file");
+}

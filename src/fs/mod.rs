@@ -5,6 +5,7 @@
 
 mod access;
 mod admin;
+mod attributes;
 mod change;
 mod copy;
 mod dispatch;
@@ -21,10 +22,13 @@ mod names;
 mod open;
 mod passthrough;
 mod prefetch;
+mod ranges;
 mod read;
 mod renew;
 mod shrink;
 mod space;
+#[cfg(test)]
+mod tests;
 mod write;
 mod xattr;
 

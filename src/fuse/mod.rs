@@ -1,5 +1,6 @@
 //! The adapter between FUSE and the filesystem: request, call, reply. Only this module knows fuser.
 
+mod adapter;
 mod convert;
 mod handles;
 mod kernel;
@@ -30,7 +31,7 @@ pub(crate) fn serve(
     let control: OwnedFd = device.try_clone()?;
     // The kernel itself keeps other users out unless allow_other is set.
     let session = Session::from_fd(
-        requests::Adapter::new(fs.clone(), linger::Linger::new(control.try_clone()?)),
+        adapter::Adapter::new(fs.clone(), linger::Linger::new(control.try_clone()?)),
         device,
         SessionACL::All,
         Config::default(),

@@ -1,12 +1,11 @@
 //! Turns each FUSE request into one call of the filesystem.
 
-use super::convert::{self, caller, inode, node};
+use super::adapter::{Adapter, contained};
+use super::convert::{self, inode, node};
 use super::handles::Handles;
-use super::linger::Linger;
 use super::replies::{self, sender};
 use crate::buffer::Buffer;
-use crate::error::Result;
-use crate::fs::{Answered, FolderHandle, Fs, Handle, Nature, Owner, WriteRequest};
+use crate::fs::{Fs, Handle, Nature, Owner, WriteRequest};
 use crate::meta::{Link, Name};
 use crate::origin::{AttrChange, Context, Lock, LockKind, NewEntry};
 use fuser::{
@@ -17,81 +16,9 @@ use fuser::{
 };
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::SystemTime;
-
-pub(super) struct Adapter {
-    fs: Arc<Fs>,
-    files: Handles<Handle>,
-    folders: Handles<FolderHandle>,
-    linger: Linger,
-}
-
-/// For the requests that have no result to fail with: a panic must not end the session.
-fn contained(job: impl FnOnce()) {
-    let _ = catch_unwind(AssertUnwindSafe(job));
-}
-
-impl Adapter {
-    pub fn new(fs: Arc<Fs>, linger: Linger) -> Adapter {
-        Adapter { fs, files: Handles::new(), folders: Handles::new(), linger }
-    }
-
-    fn run<T>(
-        &self,
-        req: &Request,
-        nature: Nature,
-        op: impl Fn(&Fs, &Context) -> Result<T> + Send + Sync + 'static,
-        done: impl FnOnce(Result<T>) + Send + 'static,
-    ) {
-        if self.fs.run(caller(req), nature, op, done) == Answered::AtOnce {
-            self.linger.after_answer();
-        }
-    }
-
-    /// Runs a call on an open file.
-    fn on_file<T>(
-        &self,
-        req: &Request,
-        number: FileHandle,
-        nature: Nature,
-        op: impl Fn(&Fs, &Context, &Handle) -> Result<T> + Send + Sync + 'static,
-        done: impl FnOnce(Result<T>) + Send + 'static,
-    ) {
-        // A worker may still be on its way out when RELEASE arrives, and must not put the close off.
-        let files: Handles<Handle> = self.files.share();
-        self.run(req, nature, move |fs, cx| op(fs, cx, &*files.get(number)?), done);
-    }
-
-    fn make(&self, req: &Request, parent: INodeNo, name: &OsStr, new: NewEntry, reply: ReplyEntry) {
-        let name: Name = name.into();
-        self.run(
-            req,
-            Nature::Change,
-            move |fs, cx| fs.make(cx, node(parent), &name, &new),
-            replies::entry(reply),
-        );
-    }
-
-    fn remove(
-        &self,
-        req: &Request,
-        parent: INodeNo,
-        name: &OsStr,
-        is_folder: bool,
-        reply: ReplyEmpty,
-    ) {
-        let name: Name = name.into();
-        self.run(
-            req,
-            Nature::Change,
-            move |fs, cx| fs.remove(cx, node(parent), &name, is_folder),
-            replies::empty(reply),
-        );
-    }
-}
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {

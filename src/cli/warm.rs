@@ -55,7 +55,7 @@ fn warm(mount: &Mount, request: &Request, failures: &mut Failures) -> Result<()>
     let (mut planned_files, mut planned_bytes) = (0, 0);
     mount.ask(request, |reply| {
         match reply {
-            Reply::Planned { files, bytes, missing_bytes, room_bytes } => {
+            Reply::Planned { files, size: total, bytes, missing_bytes, room_bytes } => {
                 ensure!(
                     bytes <= room_bytes,
                     "{} in {} cannot fit: the cache of {} has room for {}; warm less, evict \
@@ -65,7 +65,7 @@ fn warm(mount: &Mount, request: &Request, failures: &mut Failures) -> Result<()>
                     mount.name(),
                     size(room_bytes)
                 );
-                (planned_files, planned_bytes) = (files, bytes);
+                (planned_files, planned_bytes) = (files, total);
                 bar.set_length(missing_bytes);
                 bar.set_style(ProgressStyle::with_template(FETCHING)?);
                 bar.reset();

@@ -50,6 +50,8 @@ pub(crate) enum Reply {
     /// `room_bytes` is the most that these files can take once all else evictable is gone.
     Planned {
         files: u64,
+        size: u64,
+        /// The size in whole pages.
         bytes: u64,
         missing_bytes: u64,
         room_bytes: u64,

@@ -3,7 +3,7 @@
 use super::Mount;
 use crate::control::message::{FileState, FileStatus, Reply, Request, TextPath};
 use crate::control::socket::{self, Peer};
-use crate::fs::{Cached, Found, Fs, Walk};
+use crate::fs::{Cached, Found, Fs, Nature, Walk};
 use crate::origin::{Who, owner_uid};
 use crate::quota::Shelf;
 use crate::work;
@@ -161,6 +161,9 @@ impl Session<'_> {
     }
 
     fn refresh(&self, paths: &[TextPath]) {
+        // An outage must be noticed first: the origin's client would confirm the attributes from its
+        // own cache, and copies would go that cannot be fetched again.
+        let _ = self.fs.call(Who::Owner, Nature::Command, Fs::space);
         paths.iter().for_each(|path| self.fs.refresh_name(Path::new(&path.0)));
         self.walk(paths, Walk::Known, |found| {
             self.fs.refresh(found.node.id);

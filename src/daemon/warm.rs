@@ -10,6 +10,7 @@ use crate::store::NodeId;
 use anyhow::{Result, ensure};
 use rustc_hash::FxHashSet;
 use std::ops::Range;
+use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -33,7 +34,7 @@ struct Job<'a, 'b> {
 }
 
 pub(super) fn run(session: &Session<'_>, paths: &[TextPath], pin: bool) -> Result<()> {
-    let (files, others) = plan(session, paths);
+    let (files, others) = plan(session, paths, pin);
     let quota = &session.fs.store.quota;
     let (mut bytes, mut missing_bytes, mut room_bytes) = (0, 0, quota.capacity().bytes());
     for file in &files {
@@ -45,6 +46,7 @@ pub(super) fn run(session: &Session<'_>, paths: &[TextPath], pin: bool) -> Resul
     }
     let heard: bool = session.say_now(&Reply::Planned {
         files: files.len() as u64,
+        size: files.iter().map(|file| file.attr.size).sum(),
         bytes,
         missing_bytes,
         room_bytes,
@@ -88,7 +90,7 @@ pub(super) fn run(session: &Session<'_>, paths: &[TextPath], pin: bool) -> Resul
 }
 
 /// The files under the paths, and the folders and symlinks. Paths are looked up in parallel.
-fn plan(session: &Session<'_>, paths: &[TextPath]) -> (Vec<Found>, Vec<Found>) {
+fn plan(session: &Session<'_>, paths: &[TextPath], pin: bool) -> (Vec<Found>, Vec<Found>) {
     let walk = |share: &[TextPath]| {
         let mut found: Vec<Found> = Vec::new();
         session.walk(share, Walk::Everything, |next| {
@@ -105,9 +107,19 @@ fn plan(session: &Session<'_>, paths: &[TextPath]) -> (Vec<Found>, Vec<Found>) {
         threads.into_iter().flat_map(|thread| thread.join().unwrap_or_default()).collect()
     });
     let mut seen: FxHashSet<NodeId> = FxHashSet::default();
+    // Only what was asked for by name is missed; within a folder, the option is doing its job.
+    let named: FxHashSet<&Path> = paths.iter().map(|path| &*path.0).collect();
+    let is_cacheable = |found: &Found| {
+        let Some(option) = session.fs.ruled_out_by(found, pin) else { return true };
+        if named.contains(&*found.path) {
+            session
+                .fail(found.path.clone(), format!("the option {option} keeps it out of the cache"));
+        }
+        false
+    };
     found
         .into_iter()
-        .filter(|found| seen.insert(found.node.id) && session.fs.is_cacheable(found))
+        .filter(|found| seen.insert(found.node.id) && is_cacheable(found))
         .partition(|found| found.attr.is_file())
 }
 

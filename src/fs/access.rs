@@ -11,9 +11,18 @@ use parking_lot::Mutex;
 /// Only permissions are kept, never refusals. Each holds until the file's rights change.
 pub(super) struct Verdicts(Mutex<Table<(NodeId, Who, i32), Rights>>);
 
+/// The key that all of a node's entries depend on.
+fn all_of(id: NodeId) -> (NodeId, Who, i32) {
+    (id, Who::Owner, libc::F_OK)
+}
+
 impl Verdicts {
     pub fn new(capacity: usize) -> Verdicts {
         Verdicts(Mutex::new(Table::new(capacity)))
+    }
+
+    pub fn forget(&self, id: NodeId) {
+        self.0.lock().invalidate(&all_of(id));
     }
 
     pub fn counters(&self) -> Counters {
@@ -67,7 +76,13 @@ impl Fs {
     }
 
     fn grant(&self, who: &Who, id: NodeId, mask: i32, rights: Rights) {
-        self.verdicts.0.lock().insert((id, who.clone(), mask), rights, Tick::NEVER, Tick::now());
+        self.verdicts.0.lock().insert_depending(
+            (id, who.clone(), mask),
+            rights,
+            Tick::NEVER,
+            Tick::now(),
+            &[all_of(id)],
+        );
     }
 
     pub fn access(&self, cx: &Context, id: NodeId, mask: i32) -> Result<()> {

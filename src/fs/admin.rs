@@ -129,24 +129,13 @@ impl Fs {
 
     /// Commands do not pass through the kernel, so its checks are made here.
     fn permit(&self, cx: &Context, id: NodeId, mask: i32) -> Result<()> {
-        let Who::Other(user) = cx.who() else {
+        if *cx.who() == Who::Owner {
             return Ok(());
-        };
+        }
         self.access(cx, id, mask)?;
         let attr: Attr = self.meta.with(|tree| tree.node(id).map(|node| node.attr))?;
-        let in_group: bool = user.gid == attr.gid || user.groups.contains(&attr.gid);
-        let shift: u32 = if user.uid == attr.uid {
-            6
-        } else if in_group {
-            3
-        } else {
-            0
-        };
         // sshfs says yes to everyone who may use it at all.
-        if self.origin.kind() == Kind::Fuse
-            && user.uid != 0
-            && (attr.mode >> shift) as i32 & mask != mask
-        {
+        if self.origin.kind() == Kind::Fuse && !cx.who().may_by_mode(&attr, mask) {
             Err(Errno::EACCES.into())
         } else {
             Ok(())
@@ -200,8 +189,13 @@ impl Fs {
         }
     }
 
-    pub fn is_cacheable(&self, found: &Found) -> bool {
-        !self.is_excluded(found.node.id, found.attr.size)
+    /// The option that keeps a file out of the cache, even with a `pin`.
+    pub fn ruled_out_by(&self, found: &Found, pin: bool) -> Option<&'static str> {
+        let too_large: bool = found.attr.is_file()
+            && !pin
+            && self.exceeds_max_file_size(found.node.id, found.attr.size);
+        let excluded: bool = self.options().exclude.matches(&found.path);
+        excluded.then_some("exclude").or(too_large.then_some("max_file_size"))
     }
 
     /// A pinned folder passes its pin on to the files that turn up in it later.

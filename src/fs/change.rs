@@ -40,7 +40,7 @@ pub(super) struct Edit<'a> {
     file: &'a FileRef,
     copy: Option<Arc<Copy>>,
     /// Passthrough readers must see the change even if their copy has left the cache.
-    backings: Vec<Arc<File>>,
+    backings: Vec<(u8, Arc<File>)>,
 }
 
 impl Drop for Turn {
@@ -90,6 +90,9 @@ impl Turn {
     pub fn begin(&self, cx: &Context, open: Option<&OriginFile>) -> Result<()> {
         if !self.is_changing() && (open.is_some() || self.has_bytes()) {
             match self.look(cx, open) {
+                Ok(seen) if open.is_none() && self.fs().has_successor(cx, self.file.id, &seen) => {
+                    return Err(STALE);
+                }
                 Ok(seen) => self.fs().meta.with(|tree| tree.observe(self.file.id, &seen)),
                 // The descriptor may be good for writing although the file has no name to be asked by.
                 Err(Error::Os(errno)) if open.is_some() && errno != nix::errno::Errno::EINTR => {}
@@ -231,7 +234,7 @@ impl Turn {
             .backings
             .iter()
             .filter(|backing| backing.content == state.content)
-            .map(|backing| backing.file.clone());
+            .map(|backing| (backing.view, backing.file.clone()));
         Ok(Edit { file, copy, backings: backings.collect() })
     }
 }
@@ -244,12 +247,13 @@ impl Edit<'_> {
         to_backing: impl Fn(&File) -> io::Result<()>,
     ) {
         let (fs, id) = (&self.file.fs, self.file.id);
-        let size: u64 = fs.meta.with(|tree| {
+        let (before, size): (u64, u64) = fs.meta.with(|tree| {
             tree.early_ends.remove(&id);
-            tree.node_mut(id).map_or(0, |node| {
-                node.attr.size = size(node.attr.size);
+            tree.node_mut(id).map_or((0, 0), |node| {
+                let before: u64 = node.attr.size;
+                node.attr.size = size(before);
                 (node.unsteady, node.racy) = (true, node.racy && node.attr.size > 0);
-                node.attr.size
+                (before, node.attr.size)
             })
         });
         if let Some(copy) = &self.copy {
@@ -259,8 +263,15 @@ impl Edit<'_> {
                 self.file.state.lock().uncached = true;
             }
         }
-        for backing in &self.backings {
+        for (view, backing) in &self.backings {
             to_backing(backing).unwrap_or_else(|error| fs.store.quota.trouble(&error));
+            // `copy_file_range` goes by the size that the kernel has, without asking for it.
+            let mut last: [u8; 1] = [0];
+            if let Some(kernel) = fs.kernel.get().filter(|_| size > before)
+                && backing.read_exact_at(&mut last, size - 1).is_ok()
+            {
+                kernel.extend(Inode { id, view: *view }, size - 1, last[0]);
+            }
         }
     }
 
@@ -351,6 +362,13 @@ impl Fs {
     ) -> Result<Attributes> {
         self.origin.admit(cx)?;
         let turn: Turn = self.take_turn(cx, inode.id)?;
+        if change.size.is_none() && self.was_removed(inode.id) && turn.file.on_origin().is_none() {
+            // The origin no longer has it, so only those who hold it here can tell.
+            return self.meta.with(|tree| {
+                change.apply_to(&mut tree.node_mut(inode.id)?.attr);
+                Ok(attributes(tree, inode.id, false, Tick::now())?.0)
+            });
+        }
         let open: Option<&OriginFile> =
             handle.and_then(|handle| handle.writer.as_ref()).map(|writer| &*writer.file);
         if change.size.is_some() {

@@ -4,8 +4,8 @@ use super::copy::Need;
 use super::file::{FileRef, Guard, State};
 use crate::error::{Error, Result, STALE};
 use crate::fill::CHUNK;
-use crate::meta::{Claim, Link};
-use crate::origin::{Context, Era, Freshness, Kind, OriginFile, Reach, Seen};
+use crate::meta::{Claim, Link, Use};
+use crate::origin::{Context, Era, Freshness, Kind, OriginFile, Reach, Seen, Who};
 use crate::quota::protocol::Pages;
 use crate::quota::{NoRoom, Shelf, Urgency};
 use crate::store::{BLOCK, Blocks, Copy, Fault};
@@ -124,15 +124,14 @@ impl FileRef {
     /// Opens the node's own file, by whichever name still leads to it, and takes in what that shows.
     pub fn open_on_origin(&self, cx: &Context, flags: OFlag) -> Result<(OriginFile, Seen)> {
         let (fs, id) = (&self.fs, self.id);
-        while let Some(link) =
-            fs.meta.with(|tree| tree.node(id).map(|node| node.link().cloned()))?
-        {
+        let who: &Who = cx.who();
+        while let Some(link) = fs.meta.with(|tree| tree.link_for(id, who).cloned()) {
             let lease = fs.meta.lease(cx, &[Claim::Name(link.parent, &link.name)])?;
             if fs.meta.with(|tree| tree.child(link.parent, &link.name)) != Some(id) {
                 continue;
             }
             match fs.origin.open(cx, lease.path(0), flags, None) {
-                Ok((file, seen)) if self.take_opened(&link, &seen) => {
+                Ok((file, seen)) if self.take_opened(cx, &link, &seen) => {
                     return Ok((file.labelled(id.0), seen));
                 }
                 Ok(_) => {}
@@ -156,13 +155,18 @@ impl FileRef {
             fs.meta.with(|tree| tree.node(id).is_ok_and(|node| node.attr.nlink == 0));
         let open: Arc<OriginFile> =
             self.on_origin().filter(|_| removed_here || flags == OFlag::O_RDONLY).ok_or(STALE)?;
+        if !removed_here && !fs.origin.kind().has_real_inodes() {
+            // sshfs would open its successor, by name.
+            return Err(STALE);
+        }
         let file: OriginFile = open.reopen(cx, flags)?;
         let seen: Seen = file.stat(cx, Freshness::Any)?;
         Ok((file, seen))
     }
 
     /// False if the name now leads to another file.
-    fn take_opened(&self, link: &Link, seen: &Seen) -> bool {
+    fn take_opened(&self, cx: &Context, link: &Link, seen: &Seen) -> bool {
+        self.fs.check_succession(cx, link.parent, &link.name, seen);
         let unused: bool = !self.state.lock().has_handles();
         self.fs.meta.with(|tree| {
             let Ok(node) = tree.node(self.id) else {
@@ -363,8 +367,12 @@ impl FileRef {
             };
             if seen.attr.version() != facts.attr.version() {
                 self.fs.meta.with(|tree| match tree.node(self.id) {
-                    // Its name has gone to another file, but the bytes are the ones that were opened.
-                    Ok(node) if !node.is(&seen.attr) || seen.attr.nlink == 0 => {
+                    // Its name has gone to another file, or may have, but the bytes are the ones that were opened.
+                    Ok(node)
+                        if !node.is(&seen.attr)
+                            || seen.attr.nlink == 0
+                            || seen.attr.inode == 0 && node.used == Use::Program =>
+                    {
                         tree.distrust(self.id)
                     }
                     _ => tree.observe(self.id, &seen),

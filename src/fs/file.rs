@@ -54,6 +54,8 @@ pub(super) struct State {
     pub claims: Vec<(Era, Range<u64>)>,
     /// Programs' handles that use the kernel's page cache.
     pub cached_handles: u32,
+    /// Handles through which the file is being run.
+    pub running: u32,
     pub backings: Vec<Backing>,
     pub writers: Vec<Arc<Writer>>,
     /// One thread at a time changes the file on the origin.

@@ -166,13 +166,16 @@ impl Fs {
         Ok(entries)
     }
 
-    /// Whether the folder was removed through the mount. It then reads as empty, as on a local disk.
-    fn was_removed(&self, id: NodeId) -> bool {
+    /// Whether the node lost its last name through the mount. A folder then reads as empty.
+    pub(super) fn was_removed(&self, id: NodeId) -> bool {
         self.meta
             .with(|tree| tree.node(id).is_ok_and(|node| !node.has_name() && node.attr.nlink == 0))
     }
 
     pub fn sync_folder(&self, cx: &Context, id: NodeId) -> Result<()> {
+        if self.was_removed(id) {
+            return Ok(());
+        }
         let lease = self.meta.lease(cx, &[Claim::Node(id)])?;
         self.origin.sync_folder(cx, lease.path(0))
     }
@@ -248,6 +251,7 @@ impl Fs {
             for (name, listed) in batch {
                 if let Listed::Seen(seen) = listed {
                     self.check_twins(cx, id, name, seen);
+                    self.check_succession(cx, id, name, seen);
                 }
             }
             if self

@@ -26,6 +26,8 @@ pub(crate) trait Kernel: Send + Sync {
     fn forget_attributes(&self, inode: Inode);
     /// Waits for the inode's reads and writes in flight.
     fn forget_pages(&self, inode: Inode);
+    /// Raises the size of an inode on passthrough by giving it its last byte.
+    fn extend(&self, inode: Inode, offset: u64, last: u8);
     /// Waits for the calls in flight in that folder.
     fn forget_entry(&self, parent: NodeId, name: &OsStr, gone: bool);
     /// Lets the kernel read `file` by itself, under the number returned.

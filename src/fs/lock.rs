@@ -6,8 +6,9 @@ pub(crate) use super::lock_table::Owner;
 use super::change::Turn;
 use super::file::FileRef;
 use super::lock_table::LockTable;
+use super::write::Writer;
 use super::{Fs, Handle, Inode};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, STALE};
 use crate::origin::{Context, Freshness, Kind, Lock, LockKind, OriginFile, Reach};
 use crate::table::Tick;
 use nix::errno::Errno;
@@ -31,6 +32,8 @@ pub(super) struct Locks {
     releasing: u32,
     /// The file's `edits` when locks were last dropped.
     edits_seen: u64,
+    /// A lock has been asked for since the file was opened.
+    pub wanted: bool,
 }
 
 #[derive(Clone)]
@@ -116,9 +119,11 @@ impl Fs {
     ) -> Result<()> {
         let (file, cx) = (&handle.file, &cx.as_user(&handle.who));
         if lock.kind == LockKind::Unlock {
+            self.send_mapped_pages(cx, handle, owner)?;
             return self.unlock(cx, file, owner, lock);
         }
         cx.need(Reach::Origin)?;
+        file.state.lock().locks.wanted = true;
         let mut pause: Duration = RETRY.0;
         loop {
             self.await_local(cx, file, owner, lock, wait)?;
@@ -136,6 +141,8 @@ impl Fs {
                     pause = (pause * 2).min(RETRY.1);
                     continue;
                 }
+                // No other machine can want the locks of a removed file, and sshfs has none.
+                Err(STALE) if self.was_removed(file.id) || self.origin.kind() == Kind::Fuse => None,
                 outcome => outcome?,
             };
             let mut state = file.state.lock();
@@ -226,6 +233,12 @@ impl Fs {
 
     fn open_to_lock(&self, cx: &Context, handle: &Handle, exclusive: bool) -> Result<OriginFile> {
         let open = |flags: OFlag| match handle.file.on_origin() {
+            _ if let Some(writer) = &handle.writer
+                && writer.file.flags().contains(flags)
+                && flags != OFlag::O_RDONLY =>
+            {
+                writer.file.twin(cx, flags)
+            }
             Some(open) => open.reopen(cx, flags),
             None => handle.file.open_on_origin(cx, flags).map(|(file, _)| file),
         };
@@ -262,6 +275,7 @@ impl Fs {
         let _ = turn.settle(cx);
         let before: u16 = handle.file.current()?.0.content;
         match on_origin.stat(cx, Freshness::Forced) {
+            Ok(seen) if self.has_successor(cx, id, &seen) => None,
             Ok(seen) => self.meta.with(|tree| {
                 tree.node(id)
                     .is_ok_and(|node| node.has_name() || seen.attr.inode != 0)
@@ -279,6 +293,28 @@ impl Fs {
         })?;
         if let Some(kernel) = self.kernel.get().filter(|_| changed || stale) {
             kernel.forget_pages(Inode { id, view });
+        }
+        Ok(())
+    }
+
+    /// Stores through a shared mapping reach us only when the kernel writes them back, and dropping its
+    /// pages is the one way to ask for that.
+    fn send_mapped_pages(&self, cx: &Context, handle: &Handle, owner: Owner) -> Result<()> {
+        let state = handle.file.state.lock();
+        let can_map =
+            |writer: &Arc<Writer>| writer.file.flags() & OFlag::O_ACCMODE == OFlag::O_RDWR;
+        let awaited: bool = self.origin.kind() != Kind::Fuse || !state.backings.is_empty();
+        let exclusive: bool =
+            state.locks.table.held_by(owner).iter().any(|held| held.kind == LockKind::Exclusive);
+        let due: bool = awaited && exclusive && state.writers.iter().any(can_map);
+        drop(state);
+        if let Some(kernel) = self.kernel.get().filter(|_| due) {
+            cx.need(Reach::Origin)?;
+            let id = handle.inode.id;
+            kernel.forget_pages(Inode {
+                id,
+                view: self.meta.with(|tree| tree.node(id).map(|node| node.view))?,
+            });
         }
         Ok(())
     }

@@ -210,16 +210,16 @@ impl Fs {
                     Err(Error::Os(Errno::ENOENT)) => None,
                     Err(error) => return Err(error),
                 };
-            if let Some(seen) = &seen {
-                self.check_twins(cx, parent, name, seen);
-            }
+            seen.iter().for_each(|seen| self.check_twins(cx, parent, name, seen));
+            let parted: bool =
+                seen.is_some_and(|seen| self.check_succession(cx, parent, name, &seen));
             let found = self.meta.with(|tree| {
                 let bound: Option<NodeId> = tree.child(parent, name);
                 let crossed: bool =
                     bound.is_none() && seen.is_some() && tree.edited_since(parent, asked.at);
                 let (known, expiry) = match &seen {
                     // The name was made through the mount meanwhile, which is newer than this answer.
-                    _ if bound != before => {
+                    _ if bound != before && !(parted && bound.is_none()) => {
                         (bound.map_or(Known::Missing, Known::Found), Tick::ZERO)
                     }
                     Some(_) if crossed && tries_left > 0 => return None,

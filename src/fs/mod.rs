@@ -27,6 +27,7 @@ mod read;
 mod renew;
 mod shrink;
 mod space;
+mod succession;
 #[cfg(test)]
 mod tests;
 mod write;
@@ -227,6 +228,10 @@ impl Fs {
                 Effect::Invalidated(id) => self.note(access_log::Kind::Invalidation, id, None),
                 Effect::Refill(id) => self.refill(id),
                 Effect::Recheck(folder, due) => self.recheck(folder, due.since(Tick::now())),
+                Effect::Gone(id) => {
+                    self.xattrs.forget(id);
+                    self.verdicts.forget(id);
+                }
                 Effect::Save => self.save_soon(),
             }
         }

@@ -100,6 +100,7 @@ impl Fs {
             count(tree, id, expiry, false, Tick::now())
         })?;
         drop(lease);
+        self.save_names();
         Ok(self.entry(cx, counted))
     }
 
@@ -131,6 +132,7 @@ impl Fs {
             count(tree, id, expiry, false, Tick::now())
         })?;
         drop(lease);
+        self.save_names();
         Ok(self.entry(cx, counted))
     }
 
@@ -202,8 +204,13 @@ impl Fs {
                 let _ = turn.finish(cx, None);
             }
         }
-        // Without inode numbers, a record from before this change could pass for the name's next file.
-        if !self.origin.kind().has_real_inodes() {
+        self.save_names();
+    }
+
+    /// After a crash the store may be all there is to go by. It must not deny a name that was made,
+    /// nor, without inode numbers, let an old record pass for the name's next file.
+    pub(super) fn save_names(&self) {
+        if self.origin.kind() != Kind::Local {
             self.meta.commit();
         }
     }

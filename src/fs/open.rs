@@ -34,6 +34,7 @@ pub(crate) struct Handle {
     pub backing: Option<u32>,
     pub(super) file: FileRef,
     pub(super) who: Who,
+    runs: bool,
     pub(super) writer: Option<Arc<Writer>>,
     pub(super) ahead: Mutex<ReadAhead>,
 }
@@ -72,6 +73,7 @@ impl Handle {
             backing,
             file,
             who,
+            runs: false,
             writer: None,
             ahead: Mutex::default(),
         })
@@ -105,6 +107,7 @@ impl Drop for Handle {
         let fs: &Fs = &self.file.fs;
         let mut state = self.file.state.lock();
         self.file.leave(&mut state, self.inode.view, self.backing.is_some());
+        state.running -= u32::from(self.runs);
         if !state.has_handles() {
             fs.meta.with(|tree| {
                 tree.node_mut(self.inode.id).into_iter().for_each(|node| node.used = Use::Daemon)
@@ -164,7 +167,10 @@ impl Fs {
         copy.iter().for_each(|copy| copy.touch());
         let whole: Option<&Copy> =
             copy.as_deref().filter(|copy| copy.place().shelf != Shelf::Partial);
-        let handle: Handle = Handle::new(file.clone(), reader.who().clone(), inode, false, whole)?;
+        let mut handle: Handle =
+            Handle::new(file.clone(), reader.who().clone(), inode, false, whole)?;
+        handle.runs = exec;
+        file.state.lock().running += u32::from(exec);
         let hit: bool = was_whole && (facts.attr.size == 0 || copy.is_some());
         if hit { &self.tallies.hits } else { &self.tallies.misses }.fetch_add(1, Relaxed);
         self.note(
@@ -256,6 +262,10 @@ impl Fs {
     }
 
     fn open_truncating(&self, cx: &Context, file: &FileRef, flags: OFlag) -> Result<OriginFile> {
+        // For O_RDONLY with O_TRUNC, the kernel makes this check only after we have truncated.
+        if access_mode(flags) == OFlag::O_RDONLY && file.state.lock().running > 0 {
+            return Err(Errno::ETXTBSY.into());
+        }
         let turn = self.take_turn(cx, file.id)?;
         turn.begin_blind()?;
         let edit = turn.edit(cx)?;
@@ -310,6 +320,7 @@ impl Fs {
             count(tree, id, expiry, false, Tick::now())
         })?;
         drop(lease);
+        self.save_names();
         let mut entry: Entry = self.entry(cx, counted);
         let id: NodeId = entry.held.id;
         let mut handle: Handle = loop {

@@ -28,7 +28,7 @@ const FLUSH_DELAY: Duration = Duration::from_secs(2);
 
 /// The copy that one view's descriptors read. It may have left the cache by now.
 pub(super) struct Backing {
-    view: u8,
+    pub view: u8,
     number: u32,
     handles: u32,
     pub file: Arc<File>,

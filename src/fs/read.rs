@@ -8,7 +8,7 @@ use super::{Fs, Handle};
 use crate::buffer::Buffer;
 use crate::error::{Error, Result};
 use crate::fill::{CHUNK, Reason};
-use crate::origin::{Context, OriginFile, Reach};
+use crate::origin::{Context, OriginFile, Reach, Who};
 use crate::quota::protocol::Pages;
 use crate::quota::{NoRoom, Urgency};
 use crate::store::{Blocks, Copy, Fault};
@@ -33,7 +33,16 @@ impl Fs {
     ) -> Result<Buffer> {
         let slow: Option<SlowRead<'_>> =
             (cx.reach > Reach::Memory).then(|| SlowRead::begin(self, handle.inode.id, offset));
-        let data: Buffer = self.read_bytes(cx, handle, offset, length)?;
+        let data: Buffer = match self.read_bytes(cx, handle, offset, length) {
+            // The right to read was settled at the open, and the inode number shows it to be that file.
+            Err(Error::Os(Errno::EACCES))
+                if self.origin.kind().has_real_inodes() && handle.who != Who::Owner =>
+            {
+                handle.file.source(&cx.as_user(&Who::Owner))?;
+                self.read_bytes(cx, handle, offset, length)?
+            }
+            data => data?,
+        };
         if data.is_empty() && offset > 0 {
             slow.ok_or(Error::WouldBlock)?.go_last(cx)?;
         }

@@ -3,7 +3,7 @@
 use super::change::Turn;
 use super::file::FileRef;
 use super::{Fs, Handle};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, STALE};
 use crate::origin::{Context, Kind, OriginFile, Reach, Who};
 use nix::errno::Errno;
 use nix::fcntl::OFlag;
@@ -93,7 +93,7 @@ impl Writer {
         if let Some(twin) = self.twin.lock().clone() {
             return Ok(twin);
         }
-        let twin: Arc<OriginFile> = Arc::new(self.file.reopen(cx, flags ^ OFlag::O_APPEND)?);
+        let twin: Arc<OriginFile> = Arc::new(self.file.twin(cx, flags ^ OFlag::O_APPEND)?);
         Ok(self.twin.lock().insert(twin).clone())
     }
 
@@ -351,7 +351,11 @@ impl Fs {
         let turn: Turn = self.take_turn(cx, handle.inode.id)?;
         let writers: Vec<Arc<Writer>> = handle.file.state.lock().writers.clone();
         if writers.is_empty() {
-            return handle.file.source(cx)?.sync(cx, data_only);
+            return match handle.file.source(cx) {
+                // No name leads to it, so there is nothing to make last.
+                Err(STALE) => Ok(()),
+                source => source?.sync(cx, data_only),
+            };
         }
         let mine = |writer: &Arc<Writer>| {
             handle.writer.as_ref().is_some_and(|own| Arc::ptr_eq(own, writer))

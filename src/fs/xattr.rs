@@ -3,7 +3,7 @@
 use super::Fs;
 use crate::error::{Error, Result};
 use crate::meta::Name;
-use crate::origin::{Context, Kind, Stamp, read_xattr, write_xattr};
+use crate::origin::{Context, Kind, Stamp, Who, read_xattr, write_xattr};
 use crate::store::NodeId;
 use crate::table::{Counters, Table, Tick};
 use nix::errno::Errno;
@@ -107,6 +107,11 @@ impl Fs {
         value: Option<&[u8]>,
         flags: i32,
     ) -> Result<()> {
+        // The kernel removes a file's capabilities for whoever writes to it, and has checked the
+        // rights of anyone who asks for that outright.
+        let owner: Context = cx.as_user(&Who::Owner);
+        let cx: &Context =
+            if value.is_none() && name == "security.capability" { &owner } else { cx };
         let turn = self.take_turn(cx, id)?;
         turn.begin(cx, None)?;
         let result: Result<()> = self.with_subject(cx, id, |subject| {

@@ -32,6 +32,10 @@ impl Kernel for Channel {
         let _ = self.notifier.inval_inode(number(inode), 0, 0);
     }
 
+    fn extend(&self, inode: Inode, offset: u64, last: u8) {
+        let _ = self.notifier.store(number(inode), offset, &[last]);
+    }
+
     /// Merely expiring an entry keeps what is mounted on it, and the paths of those who work under it.
     fn forget_entry(&self, parent: NodeId, name: &OsStr, gone: bool) {
         if gone || self.notifier.expire_entry(INodeNo(parent.0), name).is_err() {

@@ -7,7 +7,7 @@
 use super::Meta;
 use super::tree::Tree;
 use crate::error::Result;
-use crate::origin::{Context, Reach};
+use crate::origin::{Context, Reach, Who};
 use crate::store::NodeId;
 use crate::table::Tick;
 use std::ffi::OsStr;
@@ -38,11 +38,13 @@ struct Plan {
 }
 
 impl Plan {
-    fn new(tree: &Tree, claims: &[Claim<'_>]) -> Result<Plan> {
+    fn new(tree: &Tree, who: &Who, claims: &[Claim<'_>]) -> Result<Plan> {
         let mut plan: Plan = Plan::default();
         for claim in claims {
             let (id, name) = match *claim {
-                Claim::Node(id) => (id, None),
+                Claim::Node(id) => tree
+                    .link_for(id, who)
+                    .map_or((id, None), |link| (link.parent, Some(&*link.name))),
                 Claim::Name(id, name) | Claim::Add(id, name) | Claim::Take(id, name) => {
                     (id, Some(name))
                 }
@@ -68,9 +70,10 @@ impl Plan {
 impl Meta {
     pub fn lease<'a>(&'a self, cx: &Context, claims: &[Claim<'_>]) -> Result<Lease<'a>> {
         cx.need(Reach::Origin)?;
+        let who: &Who = cx.who();
         let mut tree = self.tree.lock();
         let plan: Plan = loop {
-            let plan: Plan = Plan::new(&tree, claims)?;
+            let plan: Plan = Plan::new(&tree, who, claims)?;
             if !plan
                 .used
                 .iter()

@@ -6,7 +6,7 @@ use super::journal::Change;
 use super::node::{Folder, Link, Name, Node, ROOT};
 use super::nodes::Nodes;
 use crate::error::{Result, STALE};
-use crate::origin::Attr;
+use crate::origin::{Attr, Who};
 use crate::store::{CopyRef, NodeId};
 use crate::table::{Equivalent, Table, Tick};
 use rustc_hash::FxHashMap;
@@ -37,6 +37,8 @@ pub(crate) enum Effect {
     Refill(NodeId),
     /// The feed cannot vouch for this folder's entries before this time; ask again then.
     Recheck(NodeId, Tick),
+    /// The node has left memory without a name.
+    Gone(NodeId),
     /// The journal is no longer empty.
     Save,
 }
@@ -161,6 +163,18 @@ impl Tree {
         Ok(lineage)
     }
 
+    /// The name by which `who` should reach a node: of a hard link's, one whose folders they may search.
+    pub fn link_for(&self, id: NodeId, who: &Who) -> Option<&Link> {
+        let node: &Node = self.nodes.get(id)?;
+        let may_search = |id: NodeId| {
+            self.nodes.get(id).is_some_and(|folder| who.may_by_mode(&folder.attr, libc::X_OK))
+        };
+        let is_open = |link: &&Link| {
+            std::iter::successors(Some(link.parent), |id| self.parent(*id)).all(may_search)
+        };
+        node.links().nth(1).and_then(|_| node.links().find(is_open)).or(node.link())
+    }
+
     /// Relative to the root, whose own path is empty.
     pub fn path(&self, id: NodeId) -> Result<PathBuf> {
         Ok(self.lineage(id)?.iter().rev().map(|(_, name)| &***name).collect())
@@ -282,6 +296,10 @@ impl Tree {
             let copy: Option<CopyRef> = node.copy;
             self.nodes.remove(id);
             self.log(Change::Collect(id, copy));
+            self.effect(Effect::Gone(id));
+            if self.idle.len() > 2 * self.nodes.len() {
+                self.idle.retain(|id| self.nodes.get(*id).is_some());
+            }
         } else if !std::mem::replace(&mut node.queued, true) {
             self.idle.push_back(id);
         }

@@ -154,6 +154,18 @@ impl OriginFile {
         })
     }
 
+    /// [`OriginFile::reopen`] for no more access than this descriptor has, whatever the mode is by now.
+    pub fn twin(&self, cx: &Context, flags: OFlag) -> Result<OriginFile> {
+        match self.reopen(cx, flags) {
+            Err(Error::Os(Errno::EACCES)) if self.origin.kind().has_real_inodes() => {
+                let mut twin: OriginFile = self.reopen(&cx.as_user(&Who::Owner), flags)?;
+                twin.who = self.who.clone();
+                Ok(twin)
+            }
+            twin => twin,
+        }
+    }
+
     pub fn stat(&self, cx: &Context, freshness: Freshness) -> Result<Seen> {
         self.call(cx, || self.origin.look(self.as_fd(), OsStr::new(""), freshness))
     }

@@ -1,5 +1,6 @@
 //! Whose rights a call on the origin has, and how a thread takes them on.
 
+use super::Attr;
 use nix::errno::Errno;
 use nix::sched::{CloneFlags, unshare};
 use nix::sys::stat::{Mode, umask};
@@ -45,6 +46,18 @@ impl Who {
             Who::Owner => DAEMON.uid,
             Who::Other(identity) => identity.uid,
         }
+    }
+
+    /// Whether the mode bits alone allow `mask`. They do not hold root or the mount's owner back.
+    pub fn may_by_mode(&self, attr: &Attr, mask: i32) -> bool {
+        let Who::Other(user) = self else { return true };
+        let in_group: bool = user.gid == attr.gid || user.groups.contains(&attr.gid);
+        let shift: u32 = match () {
+            () if user.uid == attr.uid => 6,
+            () if in_group => 3,
+            () => 0,
+        };
+        user.uid == 0 || (attr.mode >> shift) as i32 & mask == mask
     }
 
     /// Gives this thread these rights until the guard is dropped.

@@ -63,6 +63,20 @@ pub(crate) struct AttrChange {
     pub mtime: Option<TimeChange>,
 }
 
+impl AttrChange {
+    /// Does to the attributes what the origin would, but for the size.
+    pub fn apply_to(&self, attr: &mut Attr) {
+        let now: Stamp = Stamp::now();
+        let time =
+            |change: TimeChange| if let TimeChange::To(stamp) = change { stamp } else { now };
+        attr.mode = self.mode.map_or(attr.mode, |mode| attr.kind() | mode & !libc::S_IFMT);
+        (attr.uid, attr.gid) = (self.uid.unwrap_or(attr.uid), self.gid.unwrap_or(attr.gid));
+        attr.atime = self.atime.map_or(attr.atime, time);
+        attr.mtime = self.mtime.map_or(attr.mtime, time);
+        attr.ctime = now;
+    }
+}
+
 /// How a call reaches one file.
 #[derive(Clone, Copy)]
 pub(crate) enum Subject<'a> {

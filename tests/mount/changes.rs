@@ -3,6 +3,7 @@
 use crate::rig::*;
 use crate::support::*;
 use nix::errno::Errno;
+use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::os::unix::fs::FileExt;
@@ -167,3 +168,26 @@ fn a_file_cut_under_a_reader_shows_no_zeros(site: Site) {
     }
 }
 cases!(a_file_cut_under_a_reader_shows_no_zeros: local = Site::local(), sshfs = Site::sshfs());
+
+fn a_reader_on_sshfs_keeps_its_file_when_another_takes_the_name(
+    (read_first, notice): (usize, fn(&Mount, &File)),
+) {
+    let site = Site::sshfs();
+    let files = Numbered::put(&site, 1, 2 * MIB);
+    let mount = site.mount("actimeo=1,nofill");
+    read_range(&File::open(mount.at("0")).unwrap(), 0, read_first);
+    site.link().quiet();
+    let file = File::open(mount.at("0")).unwrap();
+    replace(site.at("0"), seeded(9, 3 * MIB));
+    outlast_timeout();
+    notice(&mount, &file);
+    posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED).unwrap();
+    assert_bytes(&read_range(&file, 0, files.size), &files.bytes(0));
+    assert_bytes(&mount.read("0"), &seeded(9, 3 * MIB));
+}
+cases!(a_reader_on_sshfs_keeps_its_file_when_another_takes_the_name:
+    whole = (2 * MIB, |_, _| ()),
+    partial = (KIB, |_, _| ()),
+    by_listing = (2 * MIB, |mount, _| drop(names(mount.root()))),
+    by_lock = (KIB, |_, file| assert!(try_lock(file, libc::F_RDLCK, 0, 0))),
+);

@@ -135,3 +135,18 @@ fn a_panic_fails_only_its_own_request() {
     assert_eq!(mount.text("file"), "text");
     assert!(mount.logged("panicked") > 0);
 }
+
+#[test]
+fn a_name_made_just_before_a_kill_is_not_denied_in_an_outage() {
+    let site = Site::sshfs();
+    site.put("old", "");
+    let mut mount = site.mount("");
+    names(mount.root());
+    mount.remount();
+    names(mount.root());
+    fs::write(mount.at("new"), "text").unwrap();
+    mount.kill();
+    mount.launch.options = "offline=always".into();
+    mount.start();
+    assert_eq!(names(mount.root()), ["new", "old"]);
+}

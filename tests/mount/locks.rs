@@ -145,3 +145,33 @@ pub fn count_under_lock<const N: usize>(mounts: [&Mount; N], times: u64) {
     };
     thread::scope(|scope| drop(mounts.map(|mount| scope.spawn(move || count(mount)))));
 }
+
+#[test]
+fn an_unlock_sends_what_was_stored_through_a_mapping() {
+    let site = Site::local();
+    site.put("file", "text");
+    let mount = site.mount("");
+    let file = open_rw(mount.at("file"));
+    let mut mapping = Mapping::new(&file, 4, true);
+    assert!(try_lock(&file, libc::F_WRLCK, 0, 0));
+    mapping.write(0, b"n");
+    assert!(try_lock(&file, libc::F_UNLCK, 0, 0));
+    assert_eq!(std::fs::read(site.at("file")).unwrap(), b"next");
+}
+
+#[test]
+fn a_removed_file_that_only_the_cache_has_can_be_locked_synced_and_chmodded() {
+    let site = Site::sshfs();
+    site.put("file", "text");
+    let mount = site.mount("");
+    mount.cache("file");
+    let file = std::fs::File::open(mount.at("file")).unwrap();
+    std::fs::remove_file(mount.at("file")).unwrap();
+    assert!(try_lock(&file, libc::F_RDLCK, 0, 0));
+    file.sync_all().unwrap();
+    let mut permissions = file.metadata().unwrap().permissions();
+    permissions.set_readonly(true);
+    file.set_permissions(permissions.clone()).unwrap();
+    assert_eq!(file.metadata().unwrap().permissions(), permissions);
+    assert_eq!(read_range(&file, 0, 4), b"text");
+}

@@ -242,3 +242,15 @@ fn a_read_cut_off_midway_is_an_error_not_a_short_file() {
     wait_until("service to resume", || fs::read(mount.at("0")).is_ok());
     files.check(&mount, 0);
 }
+
+#[test]
+fn a_filesystem_mounted_on_the_origin_later_takes_its_place() {
+    let site = Site::local();
+    site.put("under", "");
+    let mount = site.mount("actimeo=1");
+    assert_eq!(names(mount.root()), ["under"]);
+    site.scratch.disk("export", "tmpfs", 1);
+    site.put("over", "text");
+    wait_until("the new origin", || fs::read(mount.at("over")).is_ok());
+    assert_eq!(names(mount.root()), ["over"]);
+}

@@ -189,3 +189,15 @@ fn a_passthrough_reader_follows_fsx() {
     std::io::Read::read_to_end(&mut reader, &mut seen).unwrap();
     assert_bytes(&seen, &fs::read(site.at("fsx")).unwrap());
 }
+
+#[test]
+fn copy_file_range_sees_an_append_made_beside_a_passthrough_reader() {
+    let (site, mount, _) = cached("");
+    let reader = open_passthrough(&mount, "big");
+    std::io::Write::write_all(&mut open_with(mount.at("big"), libc::O_APPEND), b"more").unwrap();
+    let out = open_rw(mount.at("out"));
+    let copied = nix::fcntl::copy_file_range(&reader, Some(&mut (SIZE as i64)), &out, None, 100);
+    assert_eq!(copied, Ok(4));
+    close(out).unwrap();
+    assert_eq!(std::fs::read(site.at("out")).unwrap(), b"more");
+}

@@ -72,3 +72,16 @@ cases!(a_copied_tree_keeps_everything:
     rsync = "rsync -aHX $from/ .; rsync -aHX --ignore-times $from/ .",
     tar = "tar -C $from --xattrs --posix -cS . | tar --xattrs -xp; tar -c . | tar -C $from -d",
 );
+
+#[test]
+fn a_running_program_is_not_truncated() {
+    use nix::fcntl::{OFlag, open};
+    let site = Site::local();
+    let mount = site.mount("");
+    sh(mount.root(), "cp /bin/sleep .");
+    let _running = Process::spawn(std::process::Command::new(mount.at("sleep")).arg("60"));
+    let opened =
+        open(&mount.at("sleep"), OFlag::O_RDONLY | OFlag::O_TRUNC, nix::sys::stat::Mode::empty());
+    assert_eq!(opened.err(), Some(nix::errno::Errno::ETXTBSY));
+    assert_bytes(&std::fs::read(site.at("sleep")).unwrap(), &std::fs::read("/bin/sleep").unwrap());
+}

@@ -196,3 +196,41 @@ fn an_ordinary_user_mounts_through_fusermount3_and_does_without_passthrough() {
     });
     assert_eq!(fs::read(site.at("new")).unwrap(), b"mine");
 }
+
+#[test]
+fn a_hard_link_is_reached_by_the_name_that_the_user_may_use() {
+    let site = Site::local();
+    sh(&site.export, "mkdir -m700 private; printf text > private/f; ln private/f public");
+    let mount = site.mount("allow_other");
+    sh(mount.root(), "stat public private/f");
+    assert_eq!(read_as(STRANGER, &[], &mount, "public").unwrap(), b"text");
+    assert_eq!(read_as(STRANGER, &[], &mount, "private/f"), Err(Errno::EACCES));
+}
+
+#[test]
+fn an_open_file_keeps_its_rights_whatever_its_mode_becomes() {
+    let site = Site::local();
+    sh(&site.export, "printf text | tee read > written; chown 2001 read written");
+    let mount = site.mount("allow_other,actimeo=0");
+    as_user(OWNER, &[], || {
+        let reader = fs::File::open(mount.at("read")).unwrap();
+        let writer = open_with(mount.at("written"), libc::O_APPEND);
+        sh(mount.root(), "chmod 0 read written");
+        assert_eq!(read_range(&reader, 0, 4), b"text");
+        assert!(try_lock(&writer, libc::F_WRLCK, 0, 0));
+        let mut mapping = Mapping::new(&writer, 4, true);
+        mapping.write(0, b"n");
+        mapping.sync();
+    });
+    assert_eq!(fs::read(site.at("written")).unwrap(), b"next");
+}
+
+#[test]
+fn a_write_removes_a_files_capabilities() {
+    let site = Site::local();
+    let set = "setfattr -n security.capability -v 0x0100000200040000000000000000000000000000 f";
+    sh(&site.export, &format!("touch f; chmod 666 f; {set}"));
+    let mount = site.mount("allow_other");
+    as_user(STRANGER, &[], || sh(mount.root(), "echo more >> f"));
+    assert_eq!(sh(&site.export, "cat f; getfattr -m capability f"), "more\n");
+}

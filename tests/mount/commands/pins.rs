@@ -92,3 +92,27 @@ fn a_pin_outranks_a_lowered_max_file_size() {
     assert_eq!(site.link().cost(|| assert_eq!(mount.text("file"), "pinned")).reads, 0);
     wait_for_pin(&mount, "file");
 }
+
+#[test]
+fn a_refresh_at_the_start_of_an_outage_keeps_the_copy() {
+    let site = Site::local().over(Wire::default());
+    site.put("file", "pinned");
+    let mount = site.mount("origin_timeout=10");
+    mount.command(&["warm", "--pin"], "file");
+    site.link().stall();
+    mount.command(&["refresh"], "file");
+    assert_eq!(mount.text("file"), "pinned");
+    site.link().resume();
+}
+
+#[test]
+fn a_named_file_over_max_file_size_is_refused_by_warm_unless_it_is_pinned() {
+    let site = Site::local();
+    site.put("file", "too large");
+    let mount = site.mount("max_file_size=1");
+    let refused = nearcache().arg("warm").arg(mount.at("file")).output().unwrap();
+    assert_eq!(refused.status.code(), Some(1));
+    assert!(String::from_utf8_lossy(&refused.stderr).contains("max_file_size"));
+    mount.command(&["warm", "--pin"], "file");
+    wait_for_pin(&mount, "file");
+}

@@ -64,10 +64,12 @@ fn write_manual(share: &Path, command: &Command) -> Result<()> {
         Man::new(command.clone()).source(concat!("nearcache ", env!("CARGO_PKG_VERSION")));
     let mut page: Vec<u8> = Vec::new();
     manual.render(&mut page)?;
+    let mut page: String = String::from_utf8(page)?.replace(".SH EXTRA", ".SH NOTES");
     if is_mount {
-        page.extend(manual::roff().bytes());
+        page += &manual::roff();
     }
-    write(&share.join("man/man1"), &manual.get_filename(), &page)?;
+    page += ".SH \"SEE ALSO\"\nnearcache(1), nearcache\\-mount(1), nearcache\\-cleaner(1)\n";
+    write(&share.join("man/man1"), &manual.get_filename(), page.as_bytes())?;
     command.get_subcommands().try_for_each(|inner| write_manual(share, inner))
 }
 

@@ -240,12 +240,14 @@ impl Fs {
         held.shelf.map(|_| held.bytes)
     }
 
-    /// The copy goes at the next check, so that in an outage there is still something to serve.
+    /// A copy that its version cannot vouch for goes at the next check, so that in an outage there is
+    /// still something to serve.
     pub fn refresh(&self, id: NodeId) {
         self.xattrs.forget(id);
         self.meta.with(|tree| {
             let Ok(node) = tree.node_mut(id) else { return };
-            (node.racy, node.owner_reads) = (!node.attr.is_folder(), false);
+            node.racy |= !node.attr.is_folder() && (node.carried || node.attr.inode == 0);
+            node.owner_reads = false;
             if node.pinned && node.attr.is_file() {
                 tree.effect(crate::meta::Effect::Refill(id));
             }

@@ -249,8 +249,17 @@ impl Fs {
 
     fn open_to_write(&self, cx: &Context, inode: Inode, flags: OFlag) -> Result<Opened> {
         self.origin.admit(cx)?;
-        let mut handle: Handle =
-            Handle::new(self.file(inode.id)?, cx.who().clone(), inode, true, None)?;
+        let file: FileRef = self.file(inode.id)?;
+        // The kernel checks O_RDONLY with O_TRUNC only after we have truncated, and knows nothing of
+        // a program that runs from another view.
+        let state = file.state.lock();
+        if state.running > 0
+            && (access_mode(flags) == OFlag::O_RDONLY || !state.backings.is_empty())
+        {
+            return Err(Errno::ETXTBSY.into());
+        }
+        drop(state);
+        let mut handle: Handle = Handle::new(file, cx.who().clone(), inode, true, None)?;
         let opened: OriginFile = if flags.contains(OFlag::O_TRUNC) {
             self.open_truncating(cx, &handle.file, flags)?
         } else {
@@ -262,10 +271,6 @@ impl Fs {
     }
 
     fn open_truncating(&self, cx: &Context, file: &FileRef, flags: OFlag) -> Result<OriginFile> {
-        // For O_RDONLY with O_TRUNC, the kernel makes this check only after we have truncated.
-        if access_mode(flags) == OFlag::O_RDONLY && file.state.lock().running > 0 {
-            return Err(Errno::ETXTBSY.into());
-        }
         let turn = self.take_turn(cx, file.id)?;
         turn.begin_blind()?;
         let edit = turn.edit(cx)?;

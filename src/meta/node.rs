@@ -104,6 +104,8 @@ pub(crate) struct Node {
     pub used: Use,
     /// The bytes were read while the timestamps could still repeat, and go at the next check.
     pub racy: bool,
+    /// The copy was carried across a change through the mount, which another may have raced with.
+    pub carried: bool,
     pub pinned: bool,
     /// The origin has let the mount's owner read it.
     pub owner_reads: bool,
@@ -181,6 +183,7 @@ impl Node {
             view: 0,
             used: Use::Closed,
             racy: false,
+            carried: false,
             pinned: false,
             owner_reads: false,
             kernel_stale: false,

@@ -97,7 +97,7 @@ impl Tree {
             let readers: u32 = if (old.uid, old.gid) == (new.uid, new.gid) { 0o400 } else { 0o444 };
             node.owner_reads &= (old.mode, old.uid, old.gid) == (new.mode, new.uid, new.gid)
                 || new.mode & readers == readers;
-            node.changed = seen.asked.at;
+            (node.changed, node.carried) = (seen.asked.at, true);
             self.take_attr(id, seen);
             self.save(id);
             self.distrust_twins(id);
@@ -132,7 +132,7 @@ impl Tree {
             return;
         };
         node.content = node.content.wrapping_add(1);
-        (node.racy, node.prefetched, node.kernel_stale) = (false, false, true);
+        (node.racy, node.carried, node.prefetched, node.kernel_stale) = (false, false, false, true);
         if let Some(more) = &mut node.more {
             more.target = None;
         }

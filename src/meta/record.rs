@@ -91,7 +91,8 @@ pub(super) fn encode_node(node: &Node, epoch: Epoch, floor: Tick) -> Vec<u8> {
         u8::from(node.racy)
             | u8::from(node.pinned) << 1
             | u8::from(node.owner_reads) << 2
-            | u8::from(node.durability == Durability::Flushed) << 3,
+            | u8::from(node.durability == Durability::Flushed) << 3
+            | u8::from(node.carried) << 4,
     );
     out.push(trust_byte(node.check, if node.changing { Tick::NEVER } else { floor }));
     out.push(node.folder().map_or(0, |folder| trust_byte(folder.listed, floor)));
@@ -120,6 +121,7 @@ pub(super) fn decode_node(id: NodeId, bytes: &[u8], epoch: Epoch) -> Option<Node
     node.copy = tag.map(|tag| CopyRef { tag, shelf });
     let flags: u8 = fields.u8()?;
     (node.racy, node.pinned, node.owner_reads) = (flags & 1 != 0, flags & 2 != 0, flags & 4 != 0);
+    node.carried = flags & 16 != 0;
     if flags & 8 != 0 {
         node.durability = Durability::Flushed;
     }

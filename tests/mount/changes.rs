@@ -191,3 +191,15 @@ cases!(a_reader_on_sshfs_keeps_its_file_when_another_takes_the_name:
     by_listing = (2 * MIB, |mount, _| drop(names(mount.root()))),
     by_lock = (KIB, |_, file| assert!(try_lock(file, libc::F_RDLCK, 0, 0))),
 );
+
+#[test]
+fn refresh_keeps_a_copy_that_a_real_ctime_vouches_for() {
+    let site = Site::local();
+    let files = Numbered::put(&site, 2, 1000);
+    let mount = site.mount("actimeo=600");
+    files.cache_all(&mount);
+    open_rw(mount.at("1")).write_all_at(b"ours", 0).unwrap();
+    mount.command(&["refresh"], "");
+    assert_same_tree(mount.root(), &site.export);
+    assert_eq!(mount.stat("bytes_from_origin"), 3000);
+}

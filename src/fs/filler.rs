@@ -72,10 +72,14 @@ impl Fs {
                 node.attr.clock_step().saturating_sub(Stamp::now().since(node.attr.ctime))
             })
         });
-        self.after(wait.unwrap_or_default(), move |fs| {
-            fs.fill_later(held.id, &Who::Owner, Pages(0), Reason::Pinned);
+        let queue = move |fs: &Fs| {
+            fs.fill_later(id, &Who::Owner, Pages(0), Reason::Pinned);
             drop(held);
-        });
+        };
+        match wait {
+            Ok(wait) if !wait.is_zero() => self.after(wait, queue),
+            _ => queue(self),
+        }
     }
 
     pub fn cancel_fill(&self, id: NodeId) {

@@ -31,7 +31,7 @@ pub use tick::Tick;
 use chains::{Chains, KeyHash, Node};
 use dependencies::Dependencies;
 use expiry::{Expiry, Grain};
-use foldhash::fast::RandomState;
+use foldhash::quality::RandomState;
 use recency::Recency;
 use slots::{Id, NONE};
 use std::hash::{BuildHasher, Hash};

@@ -13,22 +13,7 @@ pub(super) fn reserved<T>(count: usize) -> Vec<T> {
     let mut block: Vec<T> = Vec::new();
     // If the system will not promise that much, the block grows as it fills instead.
     let _ = block.try_reserve_exact(count);
-    prefer_huge_pages(&mut block);
     block
-}
-
-/// In a large table most of a hit's time goes to translating addresses. The block's start keeps
-/// small pages, so that a table with few entries stays small.
-fn prefer_huge_pages<T>(block: &mut Vec<T>) {
-    const HUGE_PAGE: usize = 2 << 20;
-    let start: *mut u8 = block.as_mut_ptr().cast();
-    let skip: usize = (start.addr() + HUGE_PAGE / 2).next_multiple_of(HUGE_PAGE) - start.addr();
-    let length: usize =
-        (block.capacity() * size_of::<T>()).saturating_sub(skip) / HUGE_PAGE * HUGE_PAGE;
-    if length > 0 {
-        // SAFETY: the range lies within the block, and this advice changes no contents.
-        unsafe { libc::madvise(start.add(skip).cast(), length, libc::MADV_HUGEPAGE) };
-    }
 }
 
 enum Slot<T> {

@@ -139,6 +139,11 @@ pub fn large_again(data: &Data, stack: &mut Stack) -> Sample {
 }
 
 pub fn large_dropped(data: &Data, stack: &mut Stack) -> Sample {
+    // A virtual disk is slow the first times that new blocks are read, and only the copies are new.
+    for _ in 0..if stack.column == Column::Origin { 0 } else { 2 } {
+        stack.drop_pages([stack.root.join("large")]);
+        read_large(data, stack, 16);
+    }
     stack.drop_pages([stack.root.join("large")]);
     large_again(data, stack)
 }

@@ -255,7 +255,7 @@ impl Fs {
         }
         self.after(SAVE_DELAY, |fs| {
             fs.save_due.store(false, Relaxed);
-            fs.meta.commit();
+            fs.meta.rest();
             fs.meta.trim();
             let rows: u64 = (2 * fs.options().lookup_entries as u64).max(LEAST_STORE_ROWS);
             if !fs.closing.load(Relaxed) && fs.meta.take_sweep(rows) {

@@ -124,6 +124,12 @@ impl Db {
         Ok(())
     }
 
+    /// Commits, and frees the page cache.
+    pub fn rest(&self) -> DbResult<()> {
+        self.commit()?;
+        Ok(self.sql.execute_batch("PRAGMA shrink_memory")?)
+    }
+
     /// Commits, and waits until the disk has it.
     pub fn commit_durably(&self) -> DbResult<()> {
         self.commit()?;

@@ -293,6 +293,11 @@ impl Meta {
         self.with_db(Db::commit);
     }
 
+    /// [`Meta::commit`] for when no more may come for a while.
+    pub fn rest(&self) {
+        self.with_db(Db::rest);
+    }
+
     pub fn close(&self) {
         self.commit();
         self.with_db(|db| db.set("closed", &true).and_then(|()| db.commit()));

@@ -191,6 +191,8 @@ impl Keeper {
         }
         if new_folder {
             self.watch_copies();
+            // A copy may have been deleted from it before it was watched.
+            self.recount.soon();
         }
     }
 

@@ -4,11 +4,16 @@
 //! size. It takes only the first such reply, and none that an invalidation has crossed. So while
 //! reads wait for the origin, invalidations wait for them, and a read beyond the end goes last.
 
+use super::Handle;
 use super::file::FileRef;
 use super::{Fs, Inode, REPLY_TIME};
+use crate::buffer::{ALIGN, Buffer};
 use crate::error::Result;
+use crate::meta::KernelSize;
 use crate::origin::Context;
 use crate::store::NodeId;
+use nix::errno::Errno;
+use nix::unistd::{SysconfVar, sysconf};
 use parking_lot::{Condvar, Mutex};
 use rustc_hash::FxHashMap;
 use std::collections::hash_map::Entry;
@@ -39,6 +44,30 @@ impl SlowReads {
     pub fn hold_back(&self, inode: Inode) -> bool {
         self.by_node.lock().get_mut(&inode.id).map(|reads| reads.owed = Some(inode)).is_some()
     }
+}
+
+impl Fs {
+    /// [`Fs::read`] into the page cache. Read-ahead that meets an early end fails, unseen by the program:
+    /// the kernel then asks for one page at a time, and no other reply can cross that.
+    pub fn read_pages(
+        &self,
+        cx: &Context,
+        handle: &Handle,
+        offset: u64,
+        length: usize,
+    ) -> Result<Buffer> {
+        let data: Buffer = self.read(cx, handle, offset, length)?;
+        let ends_early = || self.meta.with(|tree| tree.early_ends.contains_key(&handle.inode.id));
+        if data.len() < length && length > page_size() && ends_early() {
+            Err(Errno::EAGAIN.into())
+        } else {
+            Ok(data)
+        }
+    }
+}
+
+fn page_size() -> usize {
+    sysconf(SysconfVar::PAGE_SIZE).ok().flatten().map_or(ALIGN, |size| size as usize)
 }
 
 impl FileRef {
@@ -96,7 +125,7 @@ impl Drop for SlowRead<'_> {
         if offsets.is_empty()
             && let Some(inode) = reads.remove().owed
         {
-            self.fs.after(REPLY_TIME, move |fs| fs.kernel.stale_inode(inode, true));
+            self.fs.after(REPLY_TIME, move |fs| fs.invalidate(inode, true, KernelSize::Old));
         }
         self.fs.slow_reads.ended.notify_all();
     }

@@ -228,15 +228,16 @@ impl Filesystem for Adapter {
         fh: FileHandle,
         offset: u64,
         size: u32,
-        _: OpenFlags,
+        flags: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
+        let read = if flags.0 & libc::O_DIRECT == 0 { Fs::read_pages } else { Fs::read };
         self.on_file::<Buffer>(
             req,
             fh,
             Nature::Query,
-            move |fs, cx, file| fs.read(cx, file, offset, size as usize),
+            move |fs, cx, file| read(fs, cx, file, offset, size as usize),
             sender!(reply, |data| reply.data(&data)),
         );
     }

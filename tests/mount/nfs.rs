@@ -145,16 +145,17 @@ fn stale_handles_are_looked_up_again(version: &str) {
 }
 
 fn a_full_export_is_reported(version: &str) {
-    let site = nfs_site(version, "small", "rw");
+    let site = nfs_site(version, &format!("small-{version}"), "rw");
     let mount = site.mount("");
     let file = File::create(mount.at("file")).unwrap();
     let written = file.write_all_at(&seeded(1, 20 * MIB), 0);
     let closed = close(file).map_err(std::io::Error::from);
     assert_eq!(errno(written.and(closed)), Errno::ENOSPC);
-    // Only the bytes are compared: the NFS client itself goes on reporting the size that failed.
-    assert_bytes(&mount.read("file"), &fs::read(site.at("file")).unwrap());
-    // The server would keep a removed file open, and the export full for the next test.
-    File::create(site.at("file")).unwrap();
+    // The NFS client goes on reporting the size that failed, so only the bytes are compared, and past
+    // the kernel's page cache, which may pad them up to that size.
+    let mut got = Vec::new();
+    std::io::Read::read_to_end(&mut open_with(mount.at("file"), libc::O_DIRECT), &mut got).unwrap();
+    assert_bytes(&got, &fs::read(site.at("file")).unwrap());
 }
 
 fn removing_a_tree_just_read_leaves_nothing(version: &str) {

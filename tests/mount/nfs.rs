@@ -7,6 +7,7 @@ use crate::rig::*;
 use crate::support::*;
 use nix::errno::Errno;
 use std::fs::{self, File};
+use std::os::unix::fs::OpenOptionsExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
@@ -154,7 +155,11 @@ fn a_full_export_is_reported(version: &str) {
     // The NFS client goes on reporting the size that failed, so only the bytes are compared, and past
     // the kernel's page cache, which may pad them up to that size.
     let mut got = Vec::new();
-    std::io::Read::read_to_end(&mut open_with(mount.at("file"), libc::O_DIRECT), &mut got).unwrap();
+    let direct = File::options().read(true).custom_flags(libc::O_DIRECT).open(mount.at("file"));
+    let (direct, mut block) = (direct.unwrap(), vec![0; MIB]);
+    while let count @ 1.. = direct.read_at(&mut block, got.len() as u64).unwrap() {
+        got.extend(&block[..count]);
+    }
     assert_bytes(&got, &fs::read(site.at("file")).unwrap());
 }
 

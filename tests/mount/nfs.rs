@@ -7,7 +7,7 @@ use crate::rig::*;
 use crate::support::*;
 use nix::errno::Errno;
 use std::fs::{self, File};
-use std::os::unix::fs::OpenOptionsExt;
+
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
@@ -152,15 +152,11 @@ fn a_full_export_is_reported(version: &str) {
     let written = file.write_all_at(&seeded(1, 20 * MIB), 0);
     let closed = close(file).map_err(std::io::Error::from);
     assert_eq!(errno(written.and(closed)), Errno::ENOSPC);
-    // The NFS client goes on reporting the size that failed, so only the bytes are compared, and past
-    // the kernel's page cache, which may pad them up to that size.
-    let mut got = Vec::new();
-    let direct = File::options().read(true).custom_flags(libc::O_DIRECT).open(mount.at("file"));
-    let (direct, mut block) = (direct.unwrap(), vec![0; MIB]);
-    while let count @ 1.. = direct.read_at(&mut block, got.len() as u64).unwrap() {
-        got.extend(&block[..count]);
-    }
-    assert_bytes(&got, &fs::read(site.at("file")).unwrap());
+    // The NFS client goes on reporting the size that failed, and a read may be padded towards it.
+    // None of the refused bytes may show.
+    let (got, truth) = (mount.read("file"), fs::read(site.at("file")).unwrap());
+    assert_bytes(&got[..truth.len()], &truth);
+    assert!(got[truth.len()..].iter().all(|byte| *byte == 0), "refused bytes were served");
 }
 
 fn removing_a_tree_just_read_leaves_nothing(version: &str) {

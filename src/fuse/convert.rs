@@ -59,7 +59,7 @@ pub(super) fn handle(ino: INodeNo, number: FileHandle) -> HandleId {
 pub(super) fn caller(request: &Request) -> Caller {
     let [uid, gid] = [request.uid(), request.gid()].map(|id| id.unwrap_or(u32::MAX));
     let mut caller = Caller::process(uid, gid, request.pid());
-    caller.request = request.unique().0 & !RESENT;
+    caller.request = request.request_id().0 & !RESENT;
     caller
 }
 

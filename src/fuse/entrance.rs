@@ -82,7 +82,7 @@ impl Entrance {
     ) {
         // Dropping it would send an error. It owns nothing but a reference to fuser's descriptor.
         std::mem::forget(unused);
-        if let Some(to) = self.address(request.unique().0, about) {
+        if let Some(to) = self.address(request.request_id().0, about) {
             self.pacing.after(request, call(&self.fs, caller(request), to));
         }
     }

@@ -2,7 +2,7 @@
 
 use super::fate::Fate;
 use super::process::{self, Process};
-use super::who::{Who, owner_uid};
+use super::who::{Who, lesser_capabilities, owner_uid};
 use crate::error::{Error, Result};
 use crate::work::Signal;
 use nix::errno::Errno;
@@ -33,9 +33,13 @@ impl Caller {
     }
 
     fn who(&self) -> &Who {
-        self.who.get_or_init(|| match self.is_nfs_server() {
-            true => Who::of_account(self.uid, self.gid),
-            false => Who::new(self.uid, self.gid, || Process::read(self.pid).groups(self.uid)),
+        let groups = || Process::read(self.pid).groups(self.uid);
+        let lesser =
+            || (self.uid == 0 && owner_uid() == 0).then(|| lesser_capabilities(self.pid))?;
+        self.who.get_or_init(|| match lesser() {
+            _ if self.is_nfs_server() => Who::of_account(self.uid, self.gid),
+            Some(held) => Who::lesser_root(self.gid, groups(), held),
+            None => Who::new(self.uid, self.gid, groups),
         })
     }
 
@@ -68,13 +72,22 @@ pub(crate) struct Context {
     pub stale_ok: bool,
     /// Nobody waits for this call, so it gives way to those who do.
     pub background: bool,
+    /// The kernel has no further try for this open, and the file that its lookup found has been kept open.
+    pub is_last_try: bool,
     /// `None` if nothing else can answer the caller.
     pub fate: Option<Arc<Fate>>,
 }
 
 impl Context {
     pub fn new(caller: impl Into<Caller>, reach: Reach) -> Context {
-        Context { caller: caller.into(), reach, stale_ok: false, background: false, fate: None }
+        Context {
+            caller: caller.into(),
+            reach,
+            stale_ok: false,
+            background: false,
+            is_last_try: false,
+            fate: None,
+        }
     }
 
     pub fn background(who: Who) -> Context {
@@ -91,10 +104,14 @@ impl Context {
         self.caller.who()
     }
 
-    /// Whether the caller has the rights of the user who mounted. It reads nothing.
+    /// Whether the caller has the rights of the user who mounted. For other users it reads nothing.
     pub fn is_owner(&self) -> bool {
-        let Caller { uid, gid, who, .. } = &self.caller;
-        who.get().map_or_else(|| Who::is_owner(*uid, *gid), |who| *who == Who::Owner)
+        Who::is_owner(self.caller.uid, self.caller.gid) && *self.who() == Who::Owner
+    }
+
+    /// Whether the caller is root without some of the daemon's capabilities.
+    pub fn is_lesser_root(&self) -> bool {
+        self.caller.uid == 0 && self.who().user().capabilities.is_some()
     }
 
     pub fn need(&self, reach: Reach) -> Result<()> {

@@ -4,12 +4,12 @@ mod accounts;
 mod context;
 mod fate;
 mod process;
-mod signals;
+
 mod who;
 
 pub(crate) use accounts::home_of;
 pub(crate) use context::{Caller, Context, Reach};
 pub(crate) use fate::Fate;
 pub(crate) use process::{Process, SystemCall};
-pub(crate) use signals::Sighting;
+
 pub(crate) use who::{User, Who, owner_uid};

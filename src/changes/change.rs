@@ -36,6 +36,8 @@ pub(crate) struct Write {
     pub direct: bool,
     /// `O_SYNC` or `O_DSYNC`: it is not recorded for later.
     pub waits_for_origin: bool,
+    /// A lock keeps other machines from all of the file.
+    pub is_exclusive: bool,
 }
 
 pub(crate) enum Change {
@@ -138,6 +140,13 @@ impl Outcome {
 }
 
 impl FileChange {
+    pub(super) fn truncates_by_name(&self) -> bool {
+        match self {
+            FileChange::SetAttr { change, through } => change.size.is_some() && through.is_none(),
+            other => matches!(other, FileChange::OpenEmpty(..)),
+        }
+    }
+
     /// The one whose descriptor it changes the file through.
     pub(super) fn writer(&self) -> Option<&Arc<Writer>> {
         match self {

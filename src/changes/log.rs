@@ -323,6 +323,7 @@ impl<'a> Place<'a> {
                         delivery: Delivery::Behind,
                         direct: false,
                         waits_for_origin: false,
+                        is_exclusive: false,
                     };
                     lane.entries[0] = Entry::Sending { bytes: write.data.len() + OVERHEAD };
                     return Ok(Some(Batch { log, file: self.file.clone(), write }));

@@ -89,7 +89,7 @@ impl Namespace {
         let made = if flags.contains(OFlag::O_EXCL) { Made::New } else { Made::Opened };
         let entry = names.edits().made(name.map(|_| &link), &seen, made)?;
         drop(lease);
-        names.edits().save_names();
+        names.edits().save();
         let (id, attr) = (entry.held.id, seen.attr);
         Ok(Created {
             entry,
@@ -108,7 +108,7 @@ impl Namespace {
             if let NewEntry::Symlink(target) = new { Made::Symlink(target) } else { Made::New };
         let entry = names.edits().made(Some(link), &seen, made)?;
         drop(lease);
-        names.edits().save_names();
+        names.edits().save();
         Ok(entry)
     }
 
@@ -126,7 +126,14 @@ impl Namespace {
         let subject =
             open.as_ref().map_or(Subject::Named(lease.path(1), &facts.attr), |file| file.subject());
         let linked = origin.link(cx, subject, lease.path(0)).inspect_err(|_| turn.cancel());
-        let seen = names.lookups().unless_moved(id, names.edits().unless_taken(to, linked))?;
+        let seen = match names.lookups().unless_moved(id, names.edits().unless_taken(to, linked)) {
+// The kernel's second try must not go by the same lost name.
+Err(STALE) => {
+drop(lease);
+return names.lookups().confirm_names(cx, id, usize::MAX).and(Err(STALE));
+}
+seen => seen?,
+};
         let same_node = seen.attr.identity.is_known() && facts.attr.same_file(&seen.attr);
         if same_node {
             turn.conclude(&seen);
@@ -137,7 +144,7 @@ impl Namespace {
             if same_node { Made::LinkTo(id) } else { Made::New },
         )?;
         drop(lease);
-        names.edits().save_names();
+        names.edits().save();
         Ok(entry)
     }
 
@@ -163,14 +170,7 @@ impl Namespace {
         let carried: Vec<_> = turns.iter().filter(carries).collect();
         let result = change();
         carried.iter().for_each(|turn| _ = turn.finish_forced(cx));
-        let is_orphaned =
-            |turn: &Turn<'_>| Some(turn.file().id()) == doomed && turn.file().watch().has_handles();
-        if turns.iter().any(is_orphaned) {
-            // After a crash, its copy is all that its readers have.
-            self.ground.names.store().commit();
-        } else {
-            self.ground.names.edits().save_names();
-        }
+        self.ground.names.edits().save();
         result
     }
 
@@ -244,7 +244,7 @@ impl Namespace {
             if replaces {
                 self.let_go(cx, to, lease.path(1));
             }
-            let asked = origin.asking(Freshness::Any);
+            let (asked, moved) = (origin.asking(Freshness::Any), self.file_at(from));
             origin.rename(cx, lease.path(0), lease.path(1), flags)?;
             let own = [(from, 0), (to, 1)].map(|(asked_as, claim)| {
                 lease
@@ -253,6 +253,9 @@ impl Namespace {
                     .unwrap_or(asked_as)
             });
             names.edits().renamed(own[0], own[1], flags, asked);
+            if let Some(id) = moved.filter(|_| !origin.habits().knows_identity()) {
+                self.second_tries.note_rename(id);
+            }
             Ok(())
         });
         let _ = names.edits().unless_taken(to, result);

@@ -12,7 +12,7 @@ use crate::call::{Context, Reach, Who};
 use crate::content::{Content, OpenFile};
 use crate::copies::{Copies, NodeId};
 use crate::error::{Error, Result};
-use crate::names::{Displaced, Names};
+use crate::names::{Displaced, Names, ROOT};
 use crate::origin::{Origin, OriginFile};
 use crate::pending::{Book, Pending};
 use crate::settings::Settings;
@@ -106,7 +106,12 @@ impl Changes {
             (_, true) => self
                 .submit(cx, &Change::Edit(file.id(), FileChange::OpenEmpty(flags, since)))?
                 .opened(),
-            (None, false) => file.open_as_named(cx, flags, since),
+            (None, false) => {
+                let opened = file.open_as_named(cx, flags, since)?;
+                self.second_tries()
+                    .turn_back_if_renamed(cx.caller.thread, file.id())
+                    .map(|()| opened)
+            }
         }
     }
 
@@ -162,6 +167,23 @@ impl Changes {
         self.ground().names.listings().sync(cx, id)
     }
 
+    /// `syncfs`: what `fsync` does for each file that is open for writing, and then for the rest.
+    pub fn sync_all(self: &Arc<Self>, cx: &Context) -> Result<()> {
+        let sync = |id| {
+            self.submit(cx, &Change::Edit(id, FileChange::Sync { own: None, data_only: false }))
+        };
+        cx.need(Reach::Origin)?;
+        let failures: Vec<_> =
+            self.ground().writers.files().into_iter().filter_map(|id| sync(id).err()).collect();
+        if self.behind.is_at_work() {
+            self.behind.sync_folder(cx, ROOT)?;
+        }
+        if self.ground().origin.is_online() {
+            self.ground().origin.sync_filesystem(cx)?;
+        }
+        failures.first().copied().map_or(Ok(()), Err)
+    }
+
     /// Records the writes that are still queued in memory, or sends them.
     pub fn empty_queue(&self) {
         let cx = Context::background(Who::Owner);
@@ -179,8 +201,12 @@ impl Changes {
     /// Appends a change and waits until the origin has it.
     pub fn submit(self: &Arc<Self>, cx: &Context, change: &Change) -> Result<Outcome> {
         let outcome = self.sender.send(cx, change);
-        if let Change::Edit(id, _) = change {
-            self.look_after(*id);
+        let turns = self.ground().names.turns();
+        match change {
+            Change::Edit(id, _) => self.look_after(*id),
+            Change::Remove { link, .. } if outcome.is_ok() => turns.taken(link, true),
+            Change::Rename { from, .. } if outcome.is_ok() => turns.taken(from, false),
+            _ => {}
         }
         outcome
     }
@@ -225,7 +251,7 @@ impl Changes {
         }
     }
 
-    pub fn second_tries(&self) -> &SecondTries {
+    pub fn second_tries(&self) -> &Arc<SecondTries> {
         &self.sender.namespace.second_tries
     }
 

@@ -3,7 +3,9 @@
 //! It has no third try. So while a second may be under way, a file that loses its name must stay within
 //! reach, and a lookup must not find a file that is about to be out of reach.
 
-use crate::table::Tick;
+use crate::copies::NodeId;
+use crate::error::{Result, STALE};
+use crate::table::{Table, Tick};
 use crate::work::Runtime;
 use parking_lot::Mutex;
 use std::sync::Arc;
@@ -14,6 +16,9 @@ use std::time::Duration;
 const UNSEEN: Duration = Duration::from_millis(100);
 /// How long the second try at an open is waited for.
 const LONGEST: Duration = Duration::from_secs(2);
+/// A call that has gone by a name just before a rename has had its turn by then.
+const ARRIVING: Duration = Duration::from_secs(1);
+const RENAMES_KEPT: usize = 4096;
 
 pub(crate) struct SecondTries {
     runtime: Runtime,
@@ -22,12 +27,23 @@ pub(crate) struct SecondTries {
     opens: Mutex<Vec<(u32, Tick)>>,
     /// Follows `opens`, so that a hit can ask without its lock.
     has_opens: AtomicBool,
+    /// Files that have just been renamed on an origin without identities.
+    renamed: Mutex<Table<NodeId, ()>>,
+    /// The threads that have been turned back for that.
+    turned_back: Mutex<Table<u32, ()>>,
 }
 
 impl SecondTries {
     pub(super) fn new(runtime: Runtime) -> Arc<SecondTries> {
         let (last_stale, opens, has_opens) = Default::default();
-        Arc::new(SecondTries { runtime, last_stale, opens, has_opens })
+        Arc::new(SecondTries {
+            runtime,
+            last_stale,
+            opens,
+            has_opens,
+            renamed: Mutex::new(Table::new(RENAMES_KEPT)),
+            turned_back: Mutex::new(Table::new(RENAMES_KEPT)),
+        })
     }
 
     /// Some call has failed with ESTALE.
@@ -46,6 +62,38 @@ impl SecondTries {
         }
     }
 
+    /// Whether this thread is trying an open again.
+    pub fn is_retrying(&self, thread: u32) -> bool {
+        let is_own =
+            |open: &(u32, Tick)| open.0 == thread && self.runtime.now().since(open.1) < LONGEST;
+        self.has_opens.load(Relaxed) && self.opens.lock().iter().any(is_own)
+    }
+
+    pub(super) fn note_rename(&self, id: NodeId) {
+        let now = self.runtime.now();
+        self.renamed.lock().insert(id, (), now + ARRIVING, now);
+    }
+
+    /// Has the kernel look the path up again if the file has just been renamed. The call may have come by
+    /// the old name, and nothing would show that the new one has gone to another file since.
+    pub(super) fn turn_back_if_renamed(&self, thread: u32, id: NodeId) -> Result<()> {
+        let (now, mut turned_back) = (self.runtime.now(), self.turned_back.lock());
+        let is_second = turned_back.get(&thread, now).is_some();
+        turned_back.remove(&thread);
+        drop(turned_back);
+        if is_second || self.is_retrying(thread) || self.renamed.lock().get(&id, now).is_none() {
+            return Ok(());
+        }
+        self.turned_back.lock().insert(thread, (), now + LONGEST, now);
+        Err(STALE)
+    }
+
+    /// A thread's lookup has found nothing, so it makes no second try.
+    pub fn found_nothing(&self, thread: u32) {
+        self.ended(thread, false);
+        self.turned_back.lock().remove(&thread);
+    }
+
     fn has_open_from_before(&self, time: Tick) -> bool {
         let now = self.runtime.now();
         self.opens.lock().iter().any(|open| open.1 <= time && now.since(open.1) < LONGEST)
@@ -58,7 +106,7 @@ impl SecondTries {
     }
 
     /// Drops `kept` once the tries have ended that were under way at `time`.
-    pub(super) fn outlast(self: Arc<Self>, time: Tick, kept: impl Send + 'static) {
+    pub fn outlast(self: Arc<Self>, time: Tick, kept: impl Send + 'static) {
         let runtime = self.runtime;
         runtime.after(UNSEEN, move || {
             if self.has_open_from_before(time) {

@@ -12,9 +12,10 @@ use crate::call::{Context, Reach};
 use crate::content::{Content, OpenFile};
 use crate::copies::NodeId;
 use crate::error::Result;
-use crate::names::Link;
+use crate::names::{Entry, Link};
 use crate::work::Runtime;
 use nix::errno::Errno;
+use nix::fcntl::OFlag;
 use std::sync::{Arc, OnceLock, Weak};
 
 /// Records a change for later, in place of its being sent. `None` lets it go on to the origin.
@@ -91,13 +92,24 @@ impl Sender {
             ids.dedup();
             self.turns(cx, ids.into_iter().map(|id| self.content.open(id)).collect::<Result<_>>()?)
         };
+        let turns = self.ground.names.turns();
+        let made = |link, entry: Entry| {
+            turns.made(cx, link, entry.held.id);
+            Outcome::Entry(entry)
+        };
         match change {
             Change::Create { parent, name, flags, new } => {
                 let created = namespace.create(cx, *parent, name.as_deref(), *flags, *new)?;
+                if let Some(name) = name.as_ref().filter(|_| flags.contains(OFlag::O_EXCL)) {
+                    turns.made(cx, &Link::new(*parent, name), created.entry.held.id);
+                }
                 Ok(Outcome::Created(Box::new(created)))
             }
-            Change::Make(link, new) => namespace.make(cx, link, new).map(Outcome::Entry),
-            Change::Link { file, to } => namespace.link(cx, &turn(file)?, to).map(Outcome::Entry),
+            Change::Make(link, new) => namespace.make(cx, link, new).map(|entry| made(link, entry)),
+            Change::Link { file, to } => {
+                let linked = namespace.link(cx, &turn(file)?, to);
+                linked.map(|entry| made(to, entry))
+            }
             Change::Remove { link, is_folder } => {
                 namespace.remove(cx, &turns_at(&[link])?, link, *is_folder).map(|()| Outcome::Done)
             }
@@ -107,7 +119,13 @@ impl Sender {
                     .rename(cx, &turns_at(&[from, to])?, from, to, *flags)
                     .map(|()| Outcome::Done)
             }
-            Change::Edit(id, change) => self.edit(cx, &turn(id)?, change),
+            Change::Edit(id, change) => {
+                let turn = turn(id)?;
+                if change.truncates_by_name() {
+                    namespace.second_tries.turn_back_if_renamed(cx.caller.thread, *id)?;
+                }
+                self.edit(cx, &turn, change)
+            }
         }
     }
 }

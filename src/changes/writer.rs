@@ -31,6 +31,7 @@ pub(crate) struct Writer {
     status: Mutex<Status>,
     file: NodeId,
     all: Writers,
+    _counted: Arc<()>,
 }
 
 /// The writers of all files. Each leaves when it is dropped.
@@ -42,9 +43,19 @@ impl Writers {
         file.add_writer(&descriptor);
         let status =
             Mutex::new(Status { buffered: Buffered::Nothing, failure: None, second: None });
-        let writer = Arc::new(Writer { descriptor, status, file: file.id(), all: self.clone() });
+        let writer = Arc::new(Writer {
+            descriptor,
+            status,
+            file: file.id(),
+            all: self.clone(),
+            _counted: file.watch().add_writer(),
+        });
         self.0.lock().entry(file.id()).or_default().push(Arc::downgrade(&writer));
         writer
+    }
+
+    pub fn files(&self) -> Vec<NodeId> {
+        self.0.lock().keys().copied().collect()
     }
 
     pub fn has(&self, id: NodeId) -> bool {

@@ -19,6 +19,20 @@ use std::sync::Arc;
 const LONGEST_ZEROING: u64 = 16 << 20;
 
 pub(super) fn send(turn: &Turn<'_>, cx: &Context, change: &FileChange) -> Result<Outcome> {
+    let outcome = send_unsaved(turn, cx, change);
+    let is_acknowledged = match change {
+        FileChange::Write(_) => false,
+        FileChange::Flush(_) | FileChange::Sync { .. } => true,
+        // Otherwise a `close` is yet to come.
+        _ => !turn.ground.writers.of(turn.file().id()).iter().any(|writer| writer.is_unflushed()),
+    };
+    if is_acknowledged {
+        turn.ground.names.edits().save();
+    }
+    outcome
+}
+
+fn send_unsaved(turn: &Turn<'_>, cx: &Context, change: &FileChange) -> Result<Outcome> {
     let done = |()| Outcome::Done;
     match change {
         FileChange::OpenEmpty(flags, since) => {
@@ -41,12 +55,19 @@ pub(super) fn send(turn: &Turn<'_>, cx: &Context, change: &FileChange) -> Result
         }
         FileChange::Flush(writer) => {
             turn.flush(cx, writer);
-            if turn.settle(cx).is_ok() {
+            let is_settled = turn.settle(cx).is_ok();
+            turn.file().keep_own_writes(cx);
+            turn.file().note_closed();
+            if is_settled {
                 turn.file().file_copy(turn.file().edits());
             }
             writer.failure().map_or(Ok(Outcome::Done), Err)
         }
-        FileChange::Sync { own, data_only } => sync(turn, cx, own.as_ref(), *data_only).map(done),
+        FileChange::Sync { own, data_only } => {
+            let synced = sync(turn, cx, own.as_ref(), *data_only);
+            let _ = turn.settle(cx);
+            synced.map(done)
+        }
     }
 }
 
@@ -63,9 +84,11 @@ pub(super) fn write(turn: &Turn<'_>, cx: &Context, write: &Write) -> Result<usiz
             cx.commit()?;
         }
         let edit = turn.edit(cx)?;
-        let at = if append { file.facts().attr.size } else { *offset };
+        let size = file.facts().attr.size;
+        let at = if append { size } else { *offset };
         let (written, error) = target.write(cx, at, data, append);
         edit.write(at, &data.slice(..written));
+        file.note_own_write(at..at + written as u64, at == size || write.is_exclusive);
         // No `close` of the program's will bring this descriptor's error out.
         if let Some(Err(error)) = locked.as_ref().map(|locked| locked.flush(cx)) {
             turn.lose_write(writer, error);
@@ -111,6 +134,7 @@ fn open_empty(turn: &Turn<'_>, cx: &Context, flags: OFlag, since: Displaced) -> 
     };
     let (opened, seen) = open().inspect_err(|_| turn.cancel())?;
     edit.resize(0);
+    file.note_own_resize(0, 0);
     drop(edit);
     turn.conclude(&seen);
     Ok(opened)
@@ -151,13 +175,19 @@ fn set_attr(
         }
     };
     if let (Ok(()), Some(edit), Some(size)) = (result, &edit, change.size) {
+        let before = file.facts().attr.size;
         edit.resize(size);
+        file.note_own_resize(before, size);
     }
     drop(edit);
     if change.mtime.is_some() {
         turn.moves_mtime();
     }
-    result.and(turn.finish(cx, through))
+    let finished = turn.finish(cx, through);
+    if through.is_none() && change.size.is_some() && !turn.ground.writers.has(file.id()) {
+        file.keep_own_writes(cx);
+    }
+    result.and(finished)
 }
 
 fn set_xattr(
@@ -215,12 +245,13 @@ fn allocate(
     if mode & libc::FALLOC_FL_KEEP_SIZE == 0 && end > size {
         edit.resize(end);
     }
+    turn.file().note_own_write(0..0, false);
     Ok(())
 }
 
 /// Zeroes these bytes in the copy of a file of `size`.
 pub(super) fn zero(edit: &Edit<'_>, zeroed: Range<u64>, size: u64) {
-    if zeroed.end - zeroed.start > LONGEST_ZEROING && !edit.has_mirrors() {
+    if zeroed.end - zeroed.start > LONGEST_ZEROING {
         return edit.forget(zeroed, size);
     }
     let zeros = bytes::Bytes::from(vec![0; BATCH]);
@@ -242,6 +273,7 @@ fn copy_range(
     let end = offset + copied as u64;
     if copied > 0 {
         edit.forget(offset..end, turn.file().facts().attr.size.max(end));
+        turn.file().note_own_write(0..0, false);
     }
     Ok(copied)
 }

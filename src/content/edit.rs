@@ -1,23 +1,19 @@
 //! Repeats in the copy a change that the origin has taken.
 
 use super::file::{Need, OpenFile};
-use super::state::{Holding, Mirror};
+use super::state::Holding;
 use crate::call::Context;
 use crate::copies::{Copy, Fault};
 use crate::error::Result;
-use crate::names::Durability;
-use crate::quota::Shelf;
 use crate::quota::protocol::Pages;
 use bytes::Bytes;
 use std::ops::Range;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 
 /// A change to the bytes in flight on the origin.
 pub(crate) struct Edit<'a> {
     file: &'a OpenFile,
     copy: Option<Arc<Copy>>,
-    /// Mirrors must see the change even if the copy has left the cache.
-    mirrors: Vec<Arc<dyn Mirror>>,
 }
 
 impl<'a> Edit<'a> {
@@ -30,10 +26,7 @@ impl<'a> Edit<'a> {
             file.lose_copy(&mut state, None);
         }
         if let Some(copy) = found.filter(|_| state.holding.recorded_at().is_some()) {
-            let was_flushed =
-                copy.place().shelf != Shelf::Partial && facts.durability == Durability::Flushed;
-            let lasting = |()| if was_flushed { copy.sync_name() } else { Ok(()) };
-            match copy.retag().and_then(lasting) {
+            match copy.retag() {
                 Ok(()) => drop(file.register(&mut state, &copy, Need::File)),
                 Err(_) => file.lose_copy(&mut state, None),
             }
@@ -44,18 +37,14 @@ impl<'a> Edit<'a> {
         }
         state.recent = Default::default();
         file.count_edit();
-        let mirrors = state.mirrors.iter().filter_map(Weak::upgrade);
-        let mirrors = mirrors.filter(|mirror| mirror.generation() == state.generation).collect();
-        Ok(Edit { file, copy, mirrors })
+        Ok(Edit { file, copy })
     }
 
-    /// `last` is the last byte if the file grows.
     fn apply(
         &self,
         size: impl FnOnce(u64) -> u64,
-        last: u8,
+
         to_copy: impl FnOnce(&Copy) -> std::result::Result<(), Fault>,
-        to_mirror: impl Fn(&dyn Mirror),
     ) {
         let (file, shared) = (self.file, &self.file.shared);
         let (before, size) = shared.names.edits().resize(file.watch(), size);
@@ -71,37 +60,25 @@ impl<'a> Edit<'a> {
             // A reader began one meanwhile, which lacks this change.
             file.lose_copy(&mut file.current().0, None);
         }
-        for mirror in &self.mirrors {
-            to_mirror(&**mirror);
-            if size > before {
-                mirror.grew(size, last);
-            }
-        }
     }
 
     pub fn write(&self, offset: u64, data: &Bytes) {
-        if let Some(last) = data.last() {
+        if !data.is_empty() {
             self.apply(
                 |size| size.max(offset + data.len() as u64),
-                *last,
                 |copy| copy.write(offset, data),
-                |mirror| mirror.write(offset, data),
             );
         }
     }
 
     pub fn resize(&self, size: u64) {
-        self.apply(|_| size, 0, |copy| copy.resize(size), |mirror| mirror.resize(size));
-    }
-
-    pub fn has_mirrors(&self) -> bool {
-        !self.mirrors.is_empty()
+        self.apply(|_| size, |copy| copy.resize(size));
     }
 
     /// The origin has changed these bytes by itself, leaving the file at `size`. They are fetched when
     /// they are next read.
     pub fn forget(&self, bytes: Range<u64>, size: u64) {
-        self.apply(|_| size, 0, |copy| copy.forget(bytes, size), |_| ());
+        self.apply(|_| size, |copy| copy.forget(bytes, size));
     }
 }
 

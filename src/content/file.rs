@@ -2,12 +2,12 @@
 
 use super::at_hand::Slot;
 use super::shared::Shared;
-use super::state::{Holding, Mirror, Sharing, State};
+use super::state::{Holding, Sharing, State};
 use crate::call::{Context, Reach};
 use crate::copies::{Blocks, Copy, Fault, NodeId, Ready};
 use crate::error::{Error, Result};
 use crate::names::{Facts, Watch};
-use crate::origin::OriginFile;
+use crate::origin::{OriginFile, Stamp};
 use crate::quota::Shelf;
 use crate::quota::protocol::Pages;
 use crate::work::Signal;
@@ -21,6 +21,7 @@ use std::time::Duration;
 pub(crate) const LARGE: u64 = 4 << 20;
 /// The origin's client removes a hidden name within this time of the last close.
 const UNHIDING: Duration = Duration::from_secs(1);
+const LIVELY: Duration = Duration::from_secs(60);
 
 /// Counts the starts and the ends of the mount's changes to a file's bytes. A fetch that saw another
 /// count is discarded.
@@ -50,8 +51,8 @@ pub(crate) struct File {
     pub(super) changed: Signal,
     edits: AtomicU64,
     pub(super) at_hand: Slot,
-    /// Held while the copy is being flushed to the disk.
-    pub(super) flushing: Mutex<()>,
+    /// Held while the copy is being verified.
+    pub(super) verifying: Mutex<()>,
 }
 
 /// One use of a file. Never drop it while the file's state is locked.
@@ -109,7 +110,7 @@ impl File {
             changed: shared.runtime.signal(),
             edits: AtomicU64::new(0),
             at_hand: Slot::default(),
-            flushing: Mutex::new(()),
+            verifying: Mutex::new(()),
             shared,
             watch,
         }
@@ -159,12 +160,22 @@ impl File {
             // Without identities, the writers may hold a file that has been replaced.
             let unsure = !facts.attr.identity.is_known() && state.has_writers();
             state.holding = if unsure { Holding::Declined } else { Holding::Unopened };
-            state.recent = Default::default();
-            if facts.named {
-                state.source.close();
-            }
+            (state.recent, state.own_writes) = Default::default();
+            self.close_source(state, &facts);
         }
         facts
+    }
+
+    /// Closes the source of a file that can be opened again by its name. One that has just changed may lose
+    /// both its name and its copy at any moment, so that stays open for its readers.
+    pub(super) fn close_source(&self, state: &mut State, facts: &Facts) {
+        if !facts.named {
+            return;
+        }
+        if Stamp::from(self.shared.runtime.wall()).since(facts.attr.mtime) < LIVELY {
+            state.earlier = state.source.file().cloned().or(state.earlier.take());
+        }
+        state.source.close();
     }
 
     /// Any descriptor that is open on the origin.
@@ -198,17 +209,6 @@ impl File {
 
     pub fn has_writers(&self) -> bool {
         self.state.lock().has_writers()
-    }
-
-    /// The mirror is told of the mount's writes for as long as it lives.
-    pub fn add_mirror(&self, mirror: &Arc<impl Mirror + 'static>) {
-        let (mut state, mirror) = (self.state.lock(), Arc::downgrade(mirror));
-        state.mirrors.retain(|mirror| mirror.strong_count() > 0);
-        state.mirrors.push(mirror);
-    }
-
-    pub fn has_mirrors(&self) -> bool {
-        self.state.lock().mirrors.iter().any(|mirror| mirror.strong_count() > 0)
     }
 
     /// Says that a program has asked for a lock.

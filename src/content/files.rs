@@ -1,15 +1,16 @@
 //! The files that are in use, and what commands do to their copies.
 
 use super::at_hand::AtHand;
-use super::file::{File, LARGE, Need, OpenFile};
+use super::file::{File, Need, OpenFile};
 use super::replaced::was_replaced;
 use super::shared::Shared;
 use super::state::Holding;
+use super::verified::Verified;
 use crate::activity::Activity;
 use crate::call::{Context, Reach, Who};
 use crate::copies::{Copies, Fault, NodeId};
 use crate::error::Result;
-use crate::names::{Durability, Facts, Names, OpenFiles};
+use crate::names::{Facts, Names, OpenFiles};
 use crate::origin::{Attr, Origin, OriginFile};
 use crate::quota::Shelf;
 use crate::quota::protocol::Pages;
@@ -59,6 +60,7 @@ impl Content {
             activity,
             at_hand: AtHand::new(runtime),
             recent_bytes: Arc::default(),
+            verified: Verified::default(),
             missing_logged: 0.into(),
             closing: false.into(),
         });
@@ -179,7 +181,7 @@ impl Content {
 
     /// Saves what has been fetched, and leaves the cache ready for the next mount.
     pub fn close(&self) {
-        let Shared { runtime, origin, names, copies, closing, .. } = &*self.shared;
+        let Shared { runtime, origin, copies, closing, .. } = &*self.shared;
         closing.store(true, Relaxed);
         let is_filing = |file: &Arc<File>| {
             let whole =
@@ -194,15 +196,7 @@ impl Content {
         {
             runtime.sleep(CLOSE_POLL);
         }
-        let unflushed =
-            |facts: &Facts| facts.durability == Durability::Fresh && facts.attr.size >= LARGE;
-        // One that is left unflushed is checked by the next mount.
-        for file in names.memory().select_cached(unflushed).into_iter().flat_map(|id| self.open(id))
-        {
-            if copies.disk().try_slow(move || file.flush_copy()).is_none() {
-                break;
-            }
-        }
+
         self.close_at_once();
     }
 

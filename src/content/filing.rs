@@ -1,20 +1,16 @@
-//! What follows a copy's last block: it moves to its shelf, and a large one is flushed to the disk.
+//! What follows a copy's last block: it moves to its shelf.
 
-use super::file::{EditCount, LARGE, Need, OpenFile};
+use super::file::{EditCount, Need, OpenFile};
 use super::state::State;
 use crate::access_log::Kind;
 use crate::call::{Context, Reach, Who};
 use crate::copies::{Copy, CopyRef, Fault};
-use crate::error::Result;
-use crate::names::{Durability, Facts};
+use crate::names::Facts;
 use crate::quota::protocol::Pages;
 use crate::quota::{Reservation, Shelf};
 use bytes::Bytes;
 use std::io::ErrorKind;
 use std::sync::Arc;
-use std::time::Duration;
-
-const FLUSH_DELAY: Duration = Duration::from_secs(2);
 
 fn shelf_for(facts: &Facts) -> Shelf {
     if facts.is_pinned() { Shelf::Pinned } else { Shelf::Complete }
@@ -75,13 +71,8 @@ impl OpenFile {
         if !self.register(state, copy, Need::Blocks) {
             return;
         }
-        if facts.named {
-            state.source.close();
-        }
+        self.close_source(state, facts);
         self.note(Kind::Fill, None);
-        if copy.size() >= LARGE {
-            self.flush_later();
-        }
     }
 
     /// Files the copy at `place` once the disk answers again.
@@ -109,31 +100,5 @@ impl OpenFile {
     /// Adds a line to the access log.
     pub fn note(&self, kind: Kind, uid: Option<u32>) {
         self.shared.activity.note(kind, uid, || self.shared.names.memory().describe(self.id()));
-    }
-
-    /// Has the copy flushed to the disk, after which later mounts may use it unchecked.
-    pub fn flush_later(&self) {
-        let file = self.0.clone();
-        self.shared.runtime.after(FLUSH_DELAY, move || _ = file.open().flush_copy());
-    }
-
-    pub(super) fn flush_copy(&self) -> Result<()> {
-        let Some(_only_one) = self.flushing.try_lock() else { return Ok(()) };
-        let facts = self.facts();
-        let is_there = |place: &CopyRef| {
-            place.shelf != Shelf::Partial && self.shared.copies.holds(self.id(), *place).is_some()
-        };
-        let due = facts.copy.filter(|_| facts.durability != Durability::Flushed).filter(is_there);
-        let Some(place) = due else { return Ok(()) };
-        let need = if facts.durability == Durability::Fresh { Need::File } else { Need::Blocks };
-        let (Some(copy), _) = self.copy(&Context::new(Who::Owner, Reach::Disk), need)? else {
-            return Ok(());
-        };
-        let sound = if need == Need::File { Ok(()) } else { copy.verify() };
-        match sound.and_then(|()| Ok(copy.file.get()?.sync_data()?)) {
-            Ok(()) => self.watch().set_flushed(place),
-            Err(fault) => self.copy_failed(&copy, &fault),
-        }
-        Ok(())
     }
 }

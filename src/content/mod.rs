@@ -9,11 +9,13 @@ mod file;
 mod files;
 mod filing;
 mod opening;
+mod own_writes;
 mod read;
 mod replaced;
 mod shared;
 mod source;
 mod state;
+mod verified;
 mod warming;
 
 pub(crate) use at_hand::make_room_for_descriptors;
@@ -22,5 +24,5 @@ pub(crate) use fetch::{CHUNK, Fetched, Others};
 pub(crate) use file::{EditCount, File, LARGE, Need, OpenFile};
 pub(crate) use files::{Cached, Content};
 pub(crate) use opening::Readable;
-pub(crate) use state::Mirror;
+
 pub(crate) use warming::WarmError;

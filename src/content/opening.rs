@@ -5,7 +5,7 @@ use super::state::State;
 use crate::call::{Context, Reach, Who};
 use crate::copies::Copy;
 use crate::error::{Error, Result, STALE};
-use crate::names::Keeping;
+use crate::names::{Certainty, Keeping};
 use crate::quota::Shelf;
 use crate::quota::protocol::Pages;
 use nix::errno::Errno;
@@ -32,6 +32,8 @@ impl OpenFile {
         let (shared, (mut state, facts)) = (&self.shared, self.current());
         let plain = facts.copy.is_some_and(|copy| copy.shelf != Shelf::Partial)
             && facts.keeping != Keeping::Guessed
+            && facts.certainty != Certainty::Doubtful
+            && !facts.is_due_for_proof
             && shared.names.lookups().is_beyond_doubt(&facts)
             && !shared.settings.get().cto
             && !shared.is_excluded(self.id(), &facts);
@@ -90,8 +92,8 @@ impl OpenFile {
                 drop(state);
                 self.file_copy(edits);
             }
-            Some((Shelf::Complete | Shelf::Pinned, _)) if facts.named => {
-                state.source.close();
+            Some((Shelf::Complete | Shelf::Pinned, _)) => {
+                self.close_source(&mut state, &facts);
                 drop(state);
             }
             _ => drop(state),
@@ -112,21 +114,38 @@ impl OpenFile {
             state.holding.copy().is_some() || facts.attr.size == 0
         };
         if !(cx.stale_ok && has_copy()) {
-            if self.shared.settings.get().cto {
+            let (was_named, cto) = (self.facts().named, self.shared.settings.get().cto);
+            if cto {
                 cx.need(Reach::Origin)?;
                 names.lookups().confirm_names(cx, self.id(), usize::MAX)?;
-                let was_named = self.facts().named;
-                self.open_source(cx)?;
-                // Someone else's descriptor has led to the old file, but the caller means the name.
-                let facts = self.facts();
-                let replaced = was_named && !facts.named && facts.displaced.ever();
-                return if replaced { Err(STALE) } else { Ok(cx.who().clone()) };
             }
-            if whole || self.state.lock().source.file().is_some() {
+            // A doubtful copy is about to go, and its reader then needs a way to the file.
+            let is_opened = cto
+                || whole
+                    && was_named
+                    && self.facts().certainty == Certainty::Doubtful
+                    && self.descriptor().is_none();
+            if is_opened {
+                self.open_source(cx)?;
+            } else if whole || self.state.lock().source.file().is_some() {
                 names.lookups().revalidate_watched(cx, self.watch())?;
             }
-            if !(whole && has_copy()) {
+            self.prove(cx, cto)?;
+            if !(cto || whole && has_copy()) {
                 self.source(cx)?;
+            }
+            // Someone else's descriptor has led to the old file, but the caller means the name.
+            let facts = self.facts();
+            if was_named
+                && !facts.named
+                && facts.displaced.ever()
+                && !cx.is_last_try
+                && (cto || self.watch().has_handles())
+            {
+                return Err(STALE);
+            }
+            if cto {
+                return Ok(cx.who().clone());
             }
         }
         if let Some(who) = names.rights().reader(cx, self.watch())? {

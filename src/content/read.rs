@@ -133,7 +133,11 @@ impl OpenFile {
             return self.read_from(cx, own, offset, length, size);
         }
         for _ in 0..2 {
-            if let Some(data) = self.read_source(cx, &self.source(cx)?, offset, length, size)? {
+            let source = match self.source(cx) {
+                Err(STALE) => self.descriptor().filter(|held| held.can_read()).ok_or(STALE)?,
+                source => source?,
+            };
+            if let Some(data) = self.read_source(cx, &source, offset, length, size)? {
                 return Ok(data);
             }
         }

@@ -1,6 +1,7 @@
 //! What all files have in common: the parts below them, and the rules for what is cached.
 
 use super::at_hand::AtHand;
+use super::verified::Verified;
 use crate::activity::Activity;
 use crate::copies::{Copies, Fault, NodeId};
 use crate::names::{Facts, Names};
@@ -24,6 +25,7 @@ pub(super) struct Shared {
     pub settings: Settings,
     pub activity: Arc<Activity>,
     pub at_hand: Arc<AtHand>,
+    pub verified: Verified,
     /// The bytes that all files keep in memory for their readers.
     pub recent_bytes: Arc<AtomicUsize>,
     /// When a missing copy was last logged.

@@ -134,8 +134,12 @@ impl OpenFile {
         flags: OFlag,
         since: Displaced,
     ) -> Result<OriginFile> {
-        let (opened, _) = self.open_on_origin(cx, flags)?;
-        if self.facts().displaced == since { Ok(opened) } else { Err(STALE) }
+        match self.open_on_origin(cx, flags) {
+            Ok((opened, _)) if self.facts().displaced == since || cx.is_last_try => Ok(opened),
+            // Its own lookup has found the file under that name.
+            Err(STALE) if cx.is_last_try => self.descriptor().ok_or(STALE)?.reopen(cx, flags),
+            opened => opened.and(Err(STALE)),
+        }
     }
 
     /// `None` if the descriptor has died with an earlier mount of the origin, and a new one may do better.
@@ -186,6 +190,7 @@ impl OpenFile {
             state.source.close();
         }
         state.spare.take_if(|spare| !spare.is_open());
+        state.earlier.take_if(|earlier| !earlier.is_open());
     }
 
     /// Closes the daemon's own descriptors, unless a program has the file open or is opening it.
@@ -194,7 +199,7 @@ impl OpenFile {
         let unused = state.openers == 0 && !self.watch().has_handles();
         if unused {
             state.source.close();
-            state.spare = None;
+            (state.spare, state.earlier) = (None, None);
         }
         unused
     }

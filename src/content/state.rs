@@ -1,5 +1,6 @@
 //! The state of one file that is in use.
 
+use super::own_writes::OwnWrites;
 use crate::buffer::narrow;
 use crate::copies::Copy;
 use crate::names::Generation;
@@ -83,15 +84,6 @@ impl Source {
     }
 }
 
-/// Another file that holds the bytes and must follow the mount's writes, as a backing file must.
-pub(crate) trait Mirror: Send + Sync {
-    fn generation(&self) -> Generation;
-    fn write(&self, offset: u64, data: &Bytes);
-    fn resize(&self, size: u64);
-    /// The last of those two calls has made the file longer, to this size and this last byte.
-    fn grew(&self, size: u64, last: u8);
-}
-
 /// Fetched bytes that their reader has not come for yet. Handing them over from memory saves reading
 /// them back from the copy.
 #[derive(Default)]
@@ -159,7 +151,9 @@ pub(super) struct State {
     pub lockers: Vec<Weak<OriginFile>>,
     /// Opened as the file lost a name, so that it can be reached without one.
     pub spare: Option<Arc<OriginFile>>,
-    pub mirrors: Vec<Weak<dyn Mirror>>,
+    pub own_writes: OwnWrites,
+    /// The last source of a file that is changing, which leads to it even if its name is taken.
+    pub earlier: Option<Arc<OriginFile>>,
     /// Programs that are opening it, and have no handle yet.
     pub openers: u32,
     pub sharing: Sharing,
@@ -172,8 +166,15 @@ impl State {
 
     /// Any descriptor that is open on the origin.
     pub fn descriptor(&self) -> Option<Arc<OriginFile>> {
-        let reader =
-            || self.source.file().into_iter().chain(&self.spare).find(|it| it.answers()).cloned();
+        let reader = || {
+            self.source
+                .file()
+                .into_iter()
+                .chain(&self.spare)
+                .chain(&self.earlier)
+                .find(|it| it.answers())
+                .cloned()
+        };
         let first =
             |of: &[Weak<OriginFile>]| of.iter().filter_map(Weak::upgrade).find(|it| it.answers());
         first(&self.writers).or_else(reader).or_else(|| first(&self.lockers))

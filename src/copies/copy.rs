@@ -4,7 +4,7 @@
 
 use super::blocks::{BLOCK, Blocks, checksum};
 use super::body::{Body, read_bytes};
-use super::folder::{Copies, Presence, shard_of};
+use super::folder::{Copies, Presence};
 use super::holes::write_sparsely;
 use super::place::{CopyRef, Fault, NodeId, Ready};
 use super::target::{Target, open_file, open_on_helper, punch_out};
@@ -303,12 +303,6 @@ impl Copy {
         self.on_helper(body.place, move |call, target| target.shift(call, to))?;
         body.place = to;
         Ok(())
-    }
-
-    /// Makes the last move outlast a power cut.
-    pub fn sync_name(&self) -> Result<(), Fault> {
-        let folder = self.copies.folder(self.place().shelf, shard_of(self.node));
-        Ok(self.copies.disk().write(|| File::open(folder)?.sync_all())??)
     }
 
     /// Reads every block that the copy holds against its checksum.

@@ -8,7 +8,7 @@
 //! silent, a signal to the caller, or `origin_timeout`.
 
 use super::owners::Owners;
-use crate::call::{Caller, Context, Fate, Process, Reach, Sighting, Who};
+use crate::call::{Caller, Context, Fate, Process, Reach, Who};
 use crate::error::{Error, Result, STALE};
 use crate::origin::outwait_lease;
 use crate::table::Tick;
@@ -71,7 +71,8 @@ struct Watch {
     nature: Nature,
     began: Tick,
     fate: Arc<Fate>,
-    sighting: Mutex<Sighting>,
+    /// The kernel has said that the caller has a signal.
+    is_interrupted: AtomicBool,
     tried_cache: AtomicBool,
     has_replied: AtomicBool,
 }
@@ -230,7 +231,7 @@ impl Dispatcher {
             nature,
             began: owners.runtime.now(),
             fate: Arc::default(),
-            sighting: Mutex::default(),
+            is_interrupted: AtomicBool::new(false),
             tried_cache: AtomicBool::new(false),
             has_replied: AtomicBool::new(false),
         };
@@ -262,6 +263,13 @@ impl Dispatcher {
             }
         }
         found
+    }
+
+    /// The caller of this request has a signal.
+    pub fn interrupt(&self, request: u64) {
+        let calls = self.calls.lock();
+        let call = calls.by_number.values().find(|call| call.watch().caller.request == request);
+        call.into_iter().for_each(|call| call.watch().is_interrupted.store(true, SeqCst));
     }
 
     /// Whether a change to a file has been begun and not answered.
@@ -342,8 +350,13 @@ impl Dispatcher {
     }
 }
 
-/// fuser does not pass interrupts on, and until the reply comes the caller cannot even be killed.
+/// Until the reply comes the caller cannot even be killed. The kernel tells only of its first signal, and
+/// not which that is.
 fn is_interrupted(watch: &Watch, waited: Duration, online: bool) -> bool {
+    let is_abandoned = matches!(watch.nature, Nature::Lock { wait, .. } if wait || !online);
+    if is_abandoned && watch.is_interrupted.load(SeqCst) && watch.fate.call_off() {
+        return true;
+    }
     if watch.caller.pid == 0 {
         return false;
     }
@@ -357,18 +370,10 @@ fn is_interrupted(watch: &Watch, waited: Duration, online: bool) -> bool {
         return true;
     }
     let is_signalled = match watch.nature {
-        Nature::Unlock => false,
+        Nature::Unlock | Nature::Lock { .. } => false,
         // Programs rarely expect EINTR from a disk, so a signal that they handle counts only in an outage.
-        Nature::Query
-        | Nature::Command
-        | Nature::Change
-        | Nature::Edit
-        | Nature::Lock { wait: false, .. }
-            if online =>
-        {
-            false
-        }
-        Nature::Lock { .. } => watch.sighting.lock().is_chosen(watch.caller.pid, &process),
+        _ if online => false,
+
         Nature::Change | Nature::Edit => process.has_pending(STOP_SIGNALS),
         _ => process.has_pending(STOP_SIGNALS.into_iter().chain([libc::SIGALRM])),
     };

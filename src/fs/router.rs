@@ -87,7 +87,8 @@ impl Fs {
                 if fs.changes.second_tries().are_under_way() {
                     fs.names.lookups().await_removal(cx, &link)?;
                 }
-                fs.names.lookups().lookup(cx, link.parent, &link.name)
+                fs.names.turns().before_lookup(cx, &link)?;
+                fs.session.opener().lookup(cx, &link)
             };
             let rung = || Rung::Lookup(fs.names.lookups().child(&link));
             let found = fs.session.exports().climbing(cx, rung, look)?;
@@ -99,7 +100,7 @@ impl Fs {
         let thread = by.thread;
         self.0.run(by, Nature::Query, op, move |fs, result| {
             if !matches!(result, Ok(Lookup::Found(_))) {
-                fs.changes.second_tries().ended(thread, false);
+                fs.changes.second_tries().found_nothing(thread);
             }
             reply(result.map(|found| match found {
                 Lookup::Found(entry) => Found::Entry(fs.session.name(entry, thread)),
@@ -457,6 +458,7 @@ impl Fs {
 
     pub fn open_folder(&self, by: Caller, id: NodeId, reply: impl Reply<OpenedFolder>) -> Answered {
         let op = move |fs: &Owners, cx: &Context| {
+            fs.names.turns().before_open(cx, id)?;
             fs.fetch.opening_folder(cx, id);
             fs.session.folders().open(cx, id)
         };
@@ -483,6 +485,11 @@ impl Fs {
 
     pub fn sync_folder(&self, by: Caller, id: NodeId, reply: impl Reply<()>) -> Answered {
         self.run(by, Nature::Change, move |fs, cx| fs.changes.sync_folder(cx, id), reply)
+    }
+
+    /// `syncfs`.
+    pub fn sync_all(&self, by: Caller, reply: impl Reply<()>) -> Answered {
+        self.run(by, Nature::Change, |fs, cx| fs.changes.sync_all(cx), reply)
     }
 
     pub fn release_folder(&self, number: u64) {

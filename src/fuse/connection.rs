@@ -8,6 +8,7 @@ use super::kernel::Channel;
 use super::requests::Adapter;
 use super::resent::Resent;
 use super::wire::{Notice, Wire};
+use crate::error::ErrorCode;
 use crate::fs::Fs;
 use crate::handover::state::Terms;
 use crate::mounts::process::{nowhere, redirect};
@@ -84,7 +85,9 @@ impl Connection {
         }
         self.resent.expect(begun, &self.fs.memo);
         let answers = Answers(self.resent.clone());
-        move |request, errno, body| { &answers }.0.answer(request, (errno, body))
+        move |request, errno, body| {
+            { &answers }.0.answer(request, ErrorCode::from_raw(errno).map_or(Ok(body), Err))
+        }
     }
 
     /// Has the kernel send again what earlier processes have left unanswered.

@@ -15,6 +15,8 @@ use std::sync::{Arc, OnceLock};
 const LARGEST_WRITE: u32 = 1 << 20;
 /// Reads that are stuck on the origin count against this, and must not hold up those that hit.
 const BACKGROUND_REQUESTS: u16 = 4096;
+/// `FUSE_HAS_SYNCFS`, of protocol 7.47.
+const HAS_SYNCFS: InitFlags = InitFlags::from_bits_retain(1 << 44);
 const INIT_OPCODE: u32 = 26;
 /// The sizes of `fuse_in_header`, and of an INIT request with that header.
 const HEADER: usize = 40;
@@ -66,7 +68,8 @@ fn negotiate(fs: &Fs, config: &mut KernelConfig) -> Terms {
         | InitFlags::FUSE_DO_READDIRPLUS
         | InitFlags::FUSE_PARALLEL_DIROPS
         | InitFlags::FUSE_HANDLE_KILLPRIV_V2
-        | InitFlags::FUSE_PASSTHROUGH;
+        | InitFlags::FUSE_PASSTHROUGH
+        | HAS_SYNCFS;
     wanted.set(
         InitFlags::FUSE_CACHE_SYMLINKS,
         !fs.origin.habits().traits.contains(Traits::NOSYMFOLLOW),

@@ -2,7 +2,7 @@
 
 use super::convert::Top;
 use super::wire::Wire;
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorCode, Result};
 use crate::fs::Found;
 use crate::memo::Slot;
 use crate::names::{Name, Order};
@@ -36,7 +36,7 @@ pub(super) struct Address {
 
 impl Drop for Address {
     fn drop(&mut self) {
-        self.request.into_iter().for_each(|request| self.wire.reply(request, libc::EIO, &[]));
+        self.request.into_iter().for_each(|request| self.wire.reply(request, Err(ErrorCode::EIO)));
     }
 }
 
@@ -45,12 +45,12 @@ impl Address {
         Address { wire, request: Some(request), _begun: begun }
     }
 
-    pub fn send(mut self, errno: i32, body: &[u8]) {
-        self.request.take().into_iter().for_each(|request| self.wire.reply(request, errno, body));
+    pub fn send(mut self, answer: std::result::Result<&[u8], ErrorCode>) {
+        self.request.take().into_iter().for_each(|request| self.wire.reply(request, answer));
     }
 
     pub fn fail(self, error: impl Into<Error>) {
-        self.send(error.into().errno() as i32, &[]);
+        self.send(Err(error.into().into()));
     }
 
     fn with<T>(self, put: impl FnOnce(&mut Vec<u8>, Top, T)) -> impl FnOnce(Result<T>) {
@@ -58,7 +58,7 @@ impl Address {
             Ok(value) => {
                 let mut out = Vec::new();
                 put(&mut out, self.wire.top, value);
-                self.send(0, &out);
+                self.send(Ok(&out));
             }
             Err(error) => self.fail(error),
         }
@@ -122,7 +122,7 @@ impl Address {
 
     pub fn data(self) -> impl FnOnce(Result<Bytes>) {
         move |result: Result<Bytes>| match result {
-            Ok(data) => self.send(0, &data),
+            Ok(data) => self.send(Ok(&data)),
             Err(error) => self.fail(error),
         }
     }
@@ -146,7 +146,7 @@ impl Address {
         move |result: Result<Arc<[u8]>>| match result {
             Ok(value) if room == 0 => self.written()(Ok(value.len())),
             Ok(value) if value.len() > room as usize => self.fail(Errno::ERANGE),
-            Ok(value) => self.send(0, &value),
+            Ok(value) => self.send(Ok(&value)),
             Err(error) => self.fail(error),
         }
     }

@@ -3,6 +3,7 @@
 use super::convert::{self, handle, inode, link, node};
 use super::entrance::{About, Entrance};
 use super::replies::{Address, listed_size};
+use crate::error::ErrorCode;
 use crate::fs::{Answered, Fs};
 use crate::handover::state::Terms;
 use crate::names::{Kin, Link, ROOT};
@@ -209,7 +210,7 @@ impl Filesystem for Adapter {
 
     fn open(&self, req: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         if self.opens == Opens::InKernel {
-            return self.answer((req, reply), |_, to| to.send(libc::ENOSYS, &[]));
+            return self.answer((req, reply), |_, to| to.send(Err(ErrorCode::NEVER_AGAIN)));
         }
         let about = if flags.0 & libc::O_TRUNC == 0 { About::Looks } else { About::Changes };
         self.entrance.pass((req, reply), about(node(ino)), move |fs, by, to| {
@@ -301,10 +302,10 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         if self.opens == Opens::InKernel {
-            return self.answer((req, reply), |_, to| to.send(libc::ENOSYS, &[]));
+            return self.answer((req, reply), |_, to| to.send(Err(ErrorCode::NEVER_AGAIN)));
         }
         self.entrance.pass((req, reply), About::Looks(node(ino)), move |fs, by, to| {
-            fs.flush(by, handle(ino, fh), Owner(owner.0), to.empty())
+            fs.flush(by, handle(ino, fh), Owner::Fcntl(owner.0), to.empty())
         });
     }
 
@@ -320,7 +321,7 @@ impl Filesystem for Adapter {
     ) {
         self.answer((req, reply), |fs, to| {
             fs.release(handle(ino, fh));
-            to.send(0, &[]);
+            to.send(Ok(&[]));
         });
     }
 
@@ -415,7 +416,7 @@ impl Filesystem for Adapter {
         reply: ReplyLock,
     ) {
         let (whose, lock) = (
-            (handle(ino, fh), Owner(owner.0)),
+            (handle(ino, fh), Owner::Fcntl(owner.0)),
             Lock { kind: LockKind::from_raw(kind), first, last, pid },
         );
         self.entrance.pass((req, reply), About::Looks(node(ino)), move |fs, by, to| {
@@ -437,12 +438,41 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let (whose, lock) = (
-            (handle(ino, fh), Owner(owner.0)),
+            (handle(ino, fh), Owner::Fcntl(owner.0)),
             Lock { kind: LockKind::from_raw(kind), first, last, pid },
         );
         self.entrance.pass((req, reply), About::Looks(node(ino)), move |fs, by, to| {
             fs.set_lock(by, whose, lock, wait, to.empty())
         });
+    }
+
+    fn flock(
+        &self,
+        req: &Request,
+        ino: INodeNo,
+        fh: FileHandle,
+        owner: LockOwner,
+        kind: i32,
+        pid: u32,
+        wait: bool,
+        reply: ReplyEmpty,
+    ) {
+        let whose = (handle(ino, fh), Owner::Flock(owner.0));
+        let lock = Lock { kind: LockKind::from_raw(kind), first: 0, last: i64::MAX as u64, pid };
+        self.entrance.pass((req, reply), About::Looks(node(ino)), move |fs, by, to| {
+            fs.set_lock(by, whose, lock, wait, to.empty())
+        });
+    }
+
+    /// A lock that waits has its call by now, since fuser has passed its request on.
+    fn interrupt(&self, _: &Request, request: fuser::RequestId) -> Result<(), fuser::Errno> {
+        self.entrance.fs.calls().interrupt(request.0 & !convert::RESENT);
+        Ok(())
+    }
+
+    fn syncfs(&self, req: &Request, _: INodeNo, reply: ReplyEmpty) {
+        self.entrance
+            .pass((req, reply), About::Looks(ROOT), |fs, by, to| fs.sync_all(by, to.empty()));
     }
 
     fn opendir(&self, req: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
@@ -475,7 +505,7 @@ impl Filesystem for Adapter {
     ) {
         self.answer((req, reply), |fs, to| {
             fs.release_folder(fh.0);
-            to.send(0, &[]);
+            to.send(Ok(&[]));
         });
     }
 

@@ -2,12 +2,12 @@
 //! given that process's answer, or EIO if there is none.
 
 use super::replies::Address;
+use crate::error::ErrorCode;
 use crate::memo::{Memo, Slot};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
-/// An error number or zero, and the rest of the reply.
-type Answer = (i32, Vec<u8>);
+type Answer = Result<Vec<u8>, ErrorCode>;
 
 #[derive(Default)]
 struct Begun {
@@ -41,7 +41,7 @@ impl Resent {
     /// No more answers will come.
     pub fn fail_the_rest(&self) {
         let requests: Vec<_> = self.0.lock().keys().copied().collect();
-        requests.into_iter().for_each(|request| self.answer(request, (libc::EIO, Vec::new())));
+        requests.into_iter().for_each(|request| self.answer(request, Err(ErrorCode::EIO)));
     }
 
     /// Whether a request waits for its answer.
@@ -58,10 +58,10 @@ impl Resent {
         let mut all = self.0.lock();
         let Some(begun) = all.get_mut(&request) else { return };
         change(begun);
-        if let Some((errno, body)) = &begun.answer
+        if let Some(answer) = &begun.answer
             && let Some(address) = begun.address.take()
         {
-            address.send(*errno, body);
+            address.send(answer.as_deref().map_err(|code| *code));
             all.remove(&request);
         }
     }

@@ -4,6 +4,7 @@
 //! stop the reading first. It also sends one number as both a node's id and its inode number.
 
 use super::convert::{RESENT, Top};
+use crate::error::ErrorCode;
 use crate::mounts::process::redirect;
 use bytes::BufMut;
 use nix::sys::uio::writev;
@@ -48,7 +49,8 @@ impl Wire {
         writev(&self.device, &[&header, parts[0], parts[1]].map(IoSlice::new)).map(drop)
     }
 
-    pub fn reply(&self, request: u64, errno: i32, body: &[u8]) {
+    pub fn reply(&self, request: u64, answer: Result<&[u8], ErrorCode>) {
+        let (errno, body) = answer.map_or_else(|code| (code.raw(), &[][..]), |body| (0, body));
         // It fails only if the mount is gone.
         let _ = self.write(request, -errno, [body, &[]]);
         // Only now, so that a reply which has gone nowhere is sure to be relayed.

@@ -179,6 +179,9 @@ pub(crate) struct User {
     pub gid: u32,
     /// If these are not known, the groups in the user database apply.
     pub groups: Option<Vec<u32>>,
+    /// For root, if it has fewer than the daemon.
+    #[serde(default)]
+    pub capabilities: Option<u64>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -217,6 +220,8 @@ pub(crate) enum BackingFile {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Locker {
     pub owner: u64,
+    #[serde(default)]
+    pub is_flock: bool,
     pub process: u32,
     /// The number of the handle that it last locked through.
     pub handle: u64,

@@ -77,7 +77,7 @@ fn add_handle(file: &mut File, word: impl Fn(Field) -> u64) {
         number: word(Field::Number),
         view,
         request: word(Field::Request),
-        user: User { uid, gid, groups: None },
+        user: User { uid, gid, groups: None, capabilities: None },
         flags: flags as i32,
         bypasses_pages: kind & BYPASSES != 0,
         backing: (backing != 0).then_some(backing),

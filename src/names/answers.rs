@@ -4,12 +4,12 @@ use super::doubts::{Scope, Verdict};
 use super::event::{Event, Loss, Renewal, Staleness};
 use super::facts::{Certainty, History, Keeping, OwnerRight};
 use super::name::{Link, Name};
-use super::node::{Check, Node, Passage, ROOT, Trust};
+use super::node::{Check, Guard, Node, Passage, ROOT, Trust};
 use super::policy::outlasts_listings;
 use super::tree::Tree;
 use crate::call::Who;
 use crate::copies::NodeId;
-use crate::origin::{Asked, Attr, Listed, Listing, Seen};
+use crate::origin::{Asked, Attr, Listed, Listing, Seen, Stamp};
 use crate::table::Tick;
 use std::collections::HashSet;
 use std::ffi::{OsStr, OsString};
@@ -51,21 +51,27 @@ impl Tree {
     }
 
     /// Notes that bytes were read at `asked`. If a change could still have left the timestamps as
-    /// they are, they are doubtful. A version that has lasted since it was first seen is safe even if
-    /// the server's clock is ahead.
+    /// they are, they are in doubt. A version that has lasted since it was first seen is safe whatever
+    /// the server's clock says.
     pub fn note_read(&mut self, id: NodeId, asked: Asked) {
-        let now = self.now();
+        let (wall, policy) =
+            (Stamp::from(self.runtime.wall() - self.runtime.now().since(asked.at)), self.policy);
         self.update(id, |node| {
             let step = node.attr.clock_step();
-            if now.wall.since(node.attr.ctime) >= step + now.tick.since(asked.at) {
+            if !policy.is_recent(&node.attr, wall) {
                 return;
             }
             // The metadata store does not say since when a version has been known.
             if node.changed == Tick::ZERO {
                 node.changed = asked.at;
             }
-            if asked.at.since(node.changed) < step {
-                node.doubt();
+            match wall.since(node.attr.mtime) {
+                _ if asked.at.since(node.changed) >= step => {}
+                age if age >= step && node.attr.is_file() => {
+                    node.certainty = node.certainty.max(Certainty::Young)
+                }
+                age if age >= step => {}
+                _ => node.doubt(),
             }
         });
     }
@@ -90,6 +96,7 @@ impl Tree {
 
         if modes_differ || old.ctime != new.ctime && !own_edit {
             self.update(id, |node| node.owner_right = OwnerRight::Unknown);
+            self.update_folder(id, |folder| folder.guard = Guard::Unknown);
         }
         if old.is_folder() && differs && !own_edit {
             self.expire_listing(id);
@@ -107,6 +114,9 @@ impl Tree {
             });
         }
         self.take_attr(id, seen);
+        if outdated && visible {
+            self.parent(id).into_iter().for_each(|folder| self.spread_turn(folder));
+        }
         if outdated && pages_in_use {
             self.tell_kernel(id, if visible { Staleness::VisibleBytes } else { Staleness::Bytes });
         } else if (differs || modes_differ) && !own_edit {
@@ -136,6 +146,7 @@ impl Tree {
             None if id == ROOT => self.judge(ROOT, None, answer, seen.asked),
             None => Trust::Timed,
         };
+        self.note_trusted(id);
         self.nodes.set_identity(id, seen.attr.identity);
         let Some(node) = self.nodes.get_mut(id) else { return };
         let news = Attr { atime: seen.attr.atime, ..node.attr } != seen.attr
@@ -201,13 +212,15 @@ impl Tree {
 
     /// The node that another name of the same file leads to.
     fn node_of_other_name(&self, seen: &Seen) -> Option<NodeId> {
-        if seen.attr.nlink < 2 || !seen.attr.identity.is_known() {
+        if !seen.attr.identity.is_known() {
             return None;
         }
         let same = self.nodes.with_number(seen.attr.identity.number).filter(|node| {
             node.device == seen.device
                 && node.attr.same_file(&seen.attr)
-                && (node.is_changing() || node.attr.ctime == seen.attr.ctime)
+                && (node.is_written() && node.attr.nlink > 0
+                    || seen.attr.nlink > 1
+                        && (node.is_changing() || node.attr.ctime == seen.attr.ctime))
         });
         same.map(|node| node.id).min()
     }
@@ -262,6 +275,7 @@ impl Tree {
             self.expire(id);
             self.tell_kernel(id, Staleness::Attributes);
         }
+        self.spread_turn(parent);
     }
 
     /// Enters that a name does not exist. Gives how long that holds.

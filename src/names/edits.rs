@@ -5,7 +5,7 @@ use super::facts::{Certainty, History, Progress};
 use super::lookup::Lookups;
 use super::memory::{Counted, Entry};
 use super::name::{Link, Name};
-use super::node::{Check, Node, Trust};
+use super::node::{Check, Guard, Node, Trust};
 use super::tree::Tree;
 use super::watch::Watch;
 use crate::copies::NodeId;
@@ -123,6 +123,7 @@ impl Edits {
                 tree.expire_listing(id);
             }
             tree.adopt(id, seen);
+            tree.update_folder(id, |folder| folder.guard = Guard::Unknown);
             if outdated {
                 tree.tell_kernel(id, Staleness::Bytes);
             }
@@ -140,6 +141,7 @@ impl Edits {
                 node.certainty = Certainty::Sure;
             }
             let after = node.attr.size;
+            tree.save(watch.id());
             tree.distrust_same_file(watch.id());
             (before, after)
         })
@@ -260,12 +262,10 @@ impl Edits {
         self.lookups.unless_moved(link.parent, result)
     }
 
-    /// After a crash the store may be all there is to go by. It must not deny a name that was made,
-    /// nor, without identities, let an old record pass for the name's next file.
-    pub fn save_names(&self) {
-        if self.lookups.origin.habits().remote || self.lookups.store.is_exported() {
-            self.lookups.store.commit();
-        }
+    /// To be called before a change is acknowledged. After a crash the store may be all there is to go by,
+    /// and must not show things as they were before.
+    pub fn save(&self) {
+        self.lookups.store.commit();
     }
 }
 

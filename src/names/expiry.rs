@@ -98,12 +98,14 @@ impl Tree {
             generation: node.generation,
             copy: node.copy,
             certainty: node.certainty,
-            durability: node.durability,
+            is_due_for_proof: node.is_due_for_proof(),
+
             keeping: node.keeping,
             named: node.has_name(),
             displaced: node.live().map(|live| live.displaced).unwrap_or_default(),
             changed: node.changed,
             history: node.history,
+
             progress: node.progress(),
             owner_right: node.owner_right,
             expiry: node.check.is_answered().then_some(expiry),
@@ -249,7 +251,10 @@ impl Tree {
         let folder = self
             .nodes
             .get(parent)
-            .filter(|node| !self.may_fold(node) && self.policy.shares_names(&node.attr));
+            // Nor can it be told before a call that begins a turn has returned.
+            .filter(|node| {
+                !self.may_fold(node) && !self.is_in_turn(parent) && self.policy.shares_names(node)
+            });
         let left = |node: &Node| self.remaining(expiry, &node.attr, false, now).kernel;
         let time = folder.map_or(Duration::ZERO, left).min(KERNEL_DENIAL);
         while self.denied.pop_front_if(|denial| denial.until < now.tick).is_some() {}
@@ -346,11 +351,7 @@ impl Tree {
 
     /// How long the kernel may keep a name in this folder that holds until `expiry`.
     pub fn name_expiry(&self, parent: NodeId, expiry: Tick) -> Tick {
-        if self.has(parent, |node| self.policy.shares_names(&node.attr)) {
-            expiry
-        } else {
-            Tick::ZERO
-        }
+        if self.has(parent, |node| self.policy.shares_names(node)) { expiry } else { Tick::ZERO }
     }
 
     pub fn withdraw_denials(&mut self) {

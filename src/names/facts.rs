@@ -5,6 +5,7 @@ use crate::copies::{CopyRef, NodeId};
 use crate::origin::{Attr, Rights};
 use crate::table::Tick;
 use parking_lot::Mutex;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
@@ -38,18 +39,11 @@ pub(crate) enum Certainty {
     Sure,
     /// The copy was carried across a change through the mount, which another may have raced with.
     Carried,
+    /// The bytes were written or read while the timestamps could perhaps repeat, by the origin's clock.
+    /// They are compared once that is over.
+    Young,
     /// The bytes go at the next check, say because they were read while the timestamps could still repeat.
     Doubtful,
-}
-
-/// Whether a whole copy can be handed to the kernel, which checks no checksum.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Durability {
-    /// From an earlier mount, and perhaps never on the disk: a power cut may have changed it.
-    Unverified,
-    /// Written during this mount.
-    Fresh,
-    Flushed,
 }
 
 /// Why a file is, or is to be, in the cache.
@@ -131,13 +125,15 @@ pub(crate) struct Facts {
     /// Always of the version in `attr`.
     pub copy: Option<CopyRef>,
     pub certainty: Certainty,
-    pub durability: Durability,
+    pub is_due_for_proof: bool,
+
     pub keeping: Keeping,
     /// Whether any name is known to lead to it.
     pub named: bool,
     pub displaced: Displaced,
     /// When this version was first seen, or the node was last declared stale.
     pub changed: Tick,
+
     pub(super) history: History,
     pub(super) progress: Progress,
     pub(super) owner_right: OwnerRight,
@@ -165,6 +161,11 @@ impl Facts {
 
     pub fn has_queued_writes(&self) -> bool {
         self.progress.queued().is_some()
+    }
+
+    /// Whether the attributes come from the store, and the origin has not confirmed them.
+    pub fn is_hearsay(&self) -> bool {
+        self.named && self.device == 0
     }
 
     /// Whether it lost its last name through the mount.
@@ -211,6 +212,8 @@ pub(super) struct Published {
     /// Programs' handles and the daemon's own jobs.
     pub users: AtomicU32,
     pub handles: AtomicU32,
+    /// Shared with each program's descriptor for writing.
+    pub writers: Arc<()>,
     /// It has been seen to change elsewhere since it last had no handle.
     pub rewritten: AtomicBool,
 }
@@ -223,6 +226,7 @@ impl Published {
             renewal_for: AtomicU64::new(0),
             users: AtomicU32::new(0),
             handles: AtomicU32::new(0),
+            writers: Arc::default(),
             rewritten: AtomicBool::new(false),
         }
     }

@@ -125,6 +125,9 @@ pub(super) fn take_rows(tree: &mut Tree, parent: NodeId, rows: Vec<(Name, Node)>
     }
     for (name, mut node) in rows {
         let id = node.id;
+        if tree.has_had_turn(parent) {
+            node.check.expire();
+        }
         if id < tree.first_id {
             node.numbering = Numbering::Origin;
         }

@@ -143,6 +143,13 @@ impl Listings {
         if self.memory().facts(id)?.attr.awaits_mount() {
             lookups.mount(cx, id)?;
         }
+        // ".." is listed with the top's inode number, which the kernel need never have asked for.
+        if self.memory().read(|tree| {
+            tree.parent(id) == Some(ROOT) && !tree.has(ROOT, |top| top.check.is_answered())
+        }) {
+            lookups.revalidate(cx, ROOT)?;
+        }
+        self.rights.find_guard(cx, id)?;
         let may_read = || self.rights.is_allowed(cx, id, libc::R_OK);
         if !may_read()? && !lookups.await_listing(cx, id).and_then(|()| may_read())? {
             let lease = lookups.lease(cx, &[Claim::Node(id)])?;
@@ -349,7 +356,8 @@ impl Listings {
         let _in_flight = InFlight(memory, id);
         for _ in 0..if cx.background { 1 } else { CROSSINGS } {
             let lease = lookups.lease(cx, &[Claim::Node(id)])?;
-            let listing = lookups.origin.list(cx, lease.path(0), lookups.listing_freshness())?;
+            let freshness = lookups.in_turn(id).unwrap_or(lookups.listing_freshness());
+            let listing = lookups.origin.list(cx, lease.path(0), freshness)?;
             let taken = self.take(cx, (id, lease.path(0)), &listing, lister)?;
             drop(lease);
             if taken {

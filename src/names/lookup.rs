@@ -144,11 +144,19 @@ impl Lookups {
     /// How to ask about one name.
     pub fn freshness(&self) -> Freshness {
         let options = self.settings.get();
-        if options.lookupcache != LookupCache::All || options.changes_command.is_some() {
+        if options.lookupcache != LookupCache::All
+            || options.cto
+            || options.changes_command.is_some()
+        {
             Freshness::Forced
         } else {
             self.listing_freshness()
         }
+    }
+
+    /// How to ask about the names in a folder, if a turn has put them in doubt.
+    pub(super) fn in_turn(&self, folder: NodeId) -> Option<Freshness> {
+        self.memory.read(|tree| tree.is_in_turn(folder)).then_some(Freshness::Forced)
     }
 
     /// Forcing a listing costs a round trip for each entry.
@@ -174,6 +182,7 @@ impl Lookups {
         freshness: Freshness,
     ) -> Result<Lookup> {
         let LinkRef(parent, asked_as) = link;
+        let freshness = self.in_turn(parent).unwrap_or(freshness);
         for tries_left in (0..CROSSINGS).rev() {
             let lease = self.lease(cx, &[Claim::Name(parent, asked_as)])?;
             let own = lease.own_spelling(0);

@@ -2,10 +2,11 @@
 
 use super::children::Children;
 use super::facts::{
-    Certainty, Displaced, Durability, Generation, History, Keeping, OwnerRight, Progress, Published,
+    Certainty, Displaced, Generation, History, Keeping, OwnerRight, Progress, Published,
 };
 use super::name::{Link, Name};
 use super::spelling::Aliases;
+use super::turn_marks::TurnMark;
 use crate::copies::{CopyRef, NodeId};
 use crate::origin::{Attr, Identity, Returns};
 use crate::table::Tick;
@@ -114,9 +115,10 @@ pub(super) struct Node {
     pub copy: Option<CopyRef>,
     pub generation: Generation,
     pub certainty: Certainty,
-    pub durability: Durability,
+
     pub keeping: Keeping,
     pub history: History,
+
     pub owner_right: OwnerRight,
 
     /// References that keep it in memory.
@@ -156,6 +158,14 @@ pub(super) enum Loaded {
     Wholly,
 }
 
+/// Whether the origin has rules for entering a folder that the kernel cannot see.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Guard {
+    Unknown,
+    None,
+    Hidden,
+}
+
 pub(super) struct Folder {
     pub children: Children,
     /// When the known names were last all the names.
@@ -171,6 +181,8 @@ pub(super) struct Folder {
     /// Lookups that went to the origin in a row, and when the last one did.
     pub misses: (u32, Tick),
     pub aliases: Option<Box<Aliases>>,
+    pub turn: Option<Box<TurnMark>>,
+    pub guard: Guard,
 }
 
 impl Folder {
@@ -185,6 +197,8 @@ impl Folder {
             listing: None,
             misses: (0, Tick::ZERO),
             aliases: None,
+            turn: None,
+            guard: Guard::Unknown,
         }
     }
 
@@ -223,9 +237,10 @@ impl Node {
             copy: None,
             generation: Generation::default(),
             certainty: Certainty::Sure,
-            durability: Durability::Unverified,
+
             keeping: Keeping::AsRead,
             history: History::Steady,
+
             owner_right: OwnerRight::Unknown,
             holds: 0,
             leases: 0,
@@ -296,6 +311,17 @@ impl Node {
     /// Whether a program or the daemon itself has the file open.
     pub fn is_in_use(&self) -> bool {
         self.live().is_some_and(|live| live.published.is_in_use())
+    }
+
+    /// Whether a program has it open for writing, so that its inode number cannot go to another file.
+    pub fn is_written(&self) -> bool {
+        self.live().is_some_and(|live| Arc::strong_count(&live.published.writers) > 1)
+    }
+
+    /// Whether only a comparison can show that the cached bytes are right, and would show it for good.
+    pub fn is_due_for_proof(&self) -> bool {
+        self.certainty == Certainty::Young
+            && self.check.at() >= self.changed + self.attr.clock_step()
     }
 
     /// Whether this is a folder that was not a mere mount point when it was last seen.

@@ -73,25 +73,6 @@ impl Edits {
         }
     }
 
-    /// Whoever takes a lock on `locked` must see what the last holder has done in its folder.
-    pub fn doubt_names_in(&self, folder: NodeId, locked: NodeId) {
-        self.with(|tree| {
-            tree.expire_listing(folder);
-            tree.withdraw_denials();
-            let files = tree.child_ids(folder).into_iter().filter(|id| *id != locked);
-            let is_trusted = |id: &NodeId| {
-                tree.has(*id, |node| {
-                    node.attr.is_file() && tree.attr_expiry(node, tree.now()) > tree.runtime.now()
-                })
-            };
-            files
-                .filter(is_trusted)
-                .collect::<Vec<_>>()
-                .into_iter()
-                .for_each(|id| tree.distrust(id));
-        });
-    }
-
     pub fn forget_bytes_at(&self, link: &Link) {
         self.with(|tree| {
             let file = tree.child_node(link.parent, &link.name).filter(|it| !it.attr.is_folder());

@@ -16,6 +16,7 @@ use super::policy::Policy;
 use super::rights::Rights;
 use super::store::Store;
 use super::sweep::sweep_if_due;
+use super::turns::Turns;
 use super::watch::Watch;
 use super::xattr::Xattrs;
 use crate::call::Context;
@@ -46,7 +47,8 @@ pub(crate) struct Names {
     rights: Arc<Rights>,
     xattrs: Arc<Xattrs>,
     edits: Arc<Edits>,
-    listings: Listings,
+    listings: Arc<Listings>,
+    turns: Turns,
     feed: Feed,
     copies: Arc<Copies>,
     saving: Mutex<Saving>,
@@ -64,8 +66,10 @@ impl Names {
         let rights = Arc::new(Rights::new(lookups.clone(), capacity));
         let xattrs = Arc::new(Xattrs::new(lookups.clone(), capacity));
         let edits = Arc::new(Edits::new(lookups.clone()));
+        let listings = Arc::new(Listings::new(lookups.clone(), rights.clone()));
         let names = Names {
-            listings: Listings::new(lookups.clone(), rights.clone()),
+            turns: Turns::new(lookups.clone(), listings.clone()),
+            listings,
             feed: Feed::new(lookups.clone(), edits.clone(), xattrs.clone()),
             saving: Mutex::new(Saving::Idle),
             lookups,
@@ -112,6 +116,10 @@ impl Names {
 
     pub fn listings(&self) -> &Listings {
         &self.listings
+    }
+
+    pub fn turns(&self) -> &Turns {
+        &self.turns
     }
 
     pub fn rights(&self) -> &Rights {

@@ -1,6 +1,6 @@
 //! The rules for how long an answer lasts.
 
-use super::node::{Check, Node, Numbering, Trust};
+use super::node::{Check, Guard, Node, Numbering, Trust};
 use super::spelling::{is_snapshot_folder, may_be_windows_alias};
 use crate::config::{LookupCache, Options, Timeouts};
 use crate::origin::{Attr, Habits, Stamp, Traits};
@@ -17,6 +17,7 @@ const KERNEL_FOREVER: Duration = Duration::from_secs(365 * 24 * 3600);
 const RENEWABLE: Duration = Duration::from_secs(2);
 /// A client's known lag is taken off the timeouts, down to this.
 const SHORTEST_LESS_LAG: Duration = Duration::from_secs(1);
+const SKEW: Duration = Duration::from_secs(300);
 const NAME_MAX: usize = 255;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -30,6 +31,10 @@ pub(super) struct Policy {
     /// The traits of the top folder's filesystem, which are known before the folder has been asked about.
     pub top: Traits,
     origin_decides: bool,
+    /// How far the origin's clock is allowed to be from ours.
+    skew: Duration,
+    /// The origin's client has a cache that no question gets past, but an open does.
+    pub renews_at_open: bool,
     real_numbers: bool,
     /// What a filesystem below the top may forbid, and the kernel would allow without asking.
     unseen_uses: Traits,
@@ -84,7 +89,13 @@ impl Policy {
         Policy {
             files,
             folders,
-            lookups: options.lookupcache,
+            // A file that another machine has just closed must be found.
+            lookups: match options.lookupcache {
+                LookupCache::All if options.cto => LookupCache::Positive,
+                chosen => chosen,
+            },
+            skew: if top.remote { SKEW } else { Duration::ZERO },
+            renews_at_open: top.renews_only_at_open && !top.forced_lag.is_zero(),
             opens_unseen: options.fastopen,
             renew: options.prefetch,
             top: top.traits,
@@ -95,8 +106,14 @@ impl Policy {
     }
 
     /// Whether the kernel may keep the names in this folder, and so show them to every user.
-    pub fn shares_names(&self, folder: &Attr) -> bool {
-        !self.origin_decides || folder.mode & 0o111 == 0o111
+    pub fn shares_names(&self, folder: &Node) -> bool {
+        (!self.origin_decides || folder.attr.mode & 0o111 == 0o111)
+            && folder.folder().is_none_or(|folder| folder.guard != Guard::Hidden)
+    }
+
+    /// Whether the origin's clock may, at our time `wall`, still give the mtime that the file has.
+    pub fn is_recent(&self, attr: &Attr, wall: Stamp) -> bool {
+        wall.since(attr.mtime).max(attr.mtime.since(wall)) < self.skew + attr.clock_step()
     }
 
     /// Whether the kernel may keep the name of this file. It opens pipes, sockets and devices by

@@ -2,7 +2,7 @@
 //!
 //! All numbers are little-endian. Changing anything here changes the cache's format version.
 
-use super::facts::{Certainty, Durability, Keeping, OwnerRight};
+use super::facts::{Certainty, Keeping, OwnerRight};
 use super::node::{Check, Loaded, Node, Numbering, Trust};
 use crate::copies::{Blocks, CopyRef, NodeId};
 use crate::origin::{Attr, Identity, Stamp, Traits};
@@ -19,12 +19,13 @@ const SHELVES: [Shelf; 3] = [Shelf::Partial, Shelf::Complete, Shelf::Pinned];
 const DOUBTFUL: u8 = 1;
 const PINNED: u8 = 1 << 1;
 const OWNER_READS: u8 = 1 << 2;
-const FLUSHED: u8 = 1 << 3;
+// Rows of earlier releases may have 1 << 3 set, which means nothing.
 const CARRIED: u8 = 1 << 4;
 /// The flag of a row that has the inode number, the guard and the traits. Rows of format 1 are read as
 /// they are, and gain those at the next answer of the origin.
 const SINCE_FORMAT_2: u8 = 1 << 5;
 const OWN_NUMBERING: u8 = 1 << 6;
+const YOUNG: u8 = 1 << 7;
 
 /// Goes up when the store may have missed changes. Older rows are hints, never answers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -107,7 +108,7 @@ pub(super) fn encode_node(node: &Node, epoch: Epoch, floor: Tick) -> Vec<u8> {
         flag(DOUBTFUL, node.certainty == Certainty::Doubtful)
             | flag(PINNED, node.is_pinned())
             | flag(OWNER_READS, node.owner_right == OwnerRight::Reads)
-            | flag(FLUSHED, node.durability == Durability::Flushed)
+            | flag(YOUNG, node.certainty == Certainty::Young)
             | flag(CARRIED, node.certainty == Certainty::Carried)
             | flag(OWN_NUMBERING, node.numbering == Numbering::Own)
             | SINCE_FORMAT_2,
@@ -144,6 +145,8 @@ pub(super) fn decode_node(id: NodeId, bytes: &[u8], epoch: Epoch) -> Option<Node
     let flags: u8 = fields.u8()?;
     if flags & DOUBTFUL != 0 {
         node.certainty = Certainty::Doubtful;
+    } else if flags & YOUNG != 0 {
+        node.certainty = Certainty::Young;
     } else if flags & CARRIED != 0 {
         node.certainty = Certainty::Carried;
     }
@@ -153,9 +156,7 @@ pub(super) fn decode_node(id: NodeId, bytes: &[u8], epoch: Epoch) -> Option<Node
     if flags & OWNER_READS != 0 {
         node.owner_right = OwnerRight::Reads;
     }
-    if flags & FLUSHED != 0 {
-        node.durability = Durability::Flushed;
-    }
+
     if flags & OWN_NUMBERING != 0 {
         node.numbering = Numbering::Own;
     }

@@ -149,8 +149,7 @@ impl<'a> Rejoin<'a> {
                 return tree.events.push(Event::RemoveCopy(id, copy));
             }
             tree.update(id, |new| {
-                (new.copy, new.certainty, new.durability) =
-                    (Some(copy), old.certainty, old.durability);
+                (new.copy, new.certainty) = (Some(copy), old.certainty);
                 if old.is_pinned() {
                     new.keeping = Keeping::Pinned;
                 }

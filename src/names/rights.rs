@@ -11,15 +11,17 @@
 use super::facts::{Facts, Grant, Grantee, OwnerRight, Reader};
 use super::lease::Claim;
 use super::lookup::Lookups;
+use super::node::Guard;
 use super::watch::Watch;
 use crate::call::{Context, Reach, Who};
 use crate::copies::NodeId;
 use crate::error::{Error, Result};
-use crate::origin::Freshness;
+use crate::origin::{Freshness, HiddenRules, nfs4_acl};
 use crate::table::{Counters, Table, Tick};
 use nix::errno::Errno;
 use nix::fcntl::OFlag;
 use parking_lot::Mutex;
+use std::ffi::OsStr;
 use std::sync::Arc;
 
 /// How many users' grants a watched file keeps beside the table.
@@ -42,7 +44,16 @@ fn all_of(id: NodeId) -> Key {
 /// Whom a grant may be kept for, the cheapest to find out first.
 fn grantees(cx: &Context) -> impl Iterator<Item = Grantee> {
     let exactly = std::iter::once_with(|| Grantee::Exactly(cx.who().clone()));
-    std::iter::once(Grantee::Ids(cx.caller.uid, cx.caller.gid)).chain(exactly)
+    std::iter::once(widest(cx)).chain(exactly)
+}
+
+/// Ids do not tell root from root without its capabilities.
+fn widest(cx: &Context) -> Grantee {
+    if cx.is_lesser_root() {
+        Grantee::Exactly(cx.who().clone())
+    } else {
+        Grantee::Ids(cx.caller.uid, cx.caller.gid)
+    }
 }
 
 fn owner_may(cx: &Context, facts: &Facts, mask: i32) -> bool {
@@ -171,7 +182,7 @@ impl Rights {
         if owner_may(cx, facts, libc::R_OK) && !self.lookups.settings.get().allow_other {
             return Some(Who::Owner);
         }
-        let (rights, ids) = (facts.attr.rights(), Grantee::Ids(cx.caller.uid, cx.caller.gid));
+        let (rights, ids) = (facts.attr.rights(), widest(cx));
         let find = |test: &dyn Fn(&Grantee, &Grant) -> bool| {
             let readers = watch.published().readers.lock();
             let lasts = |until| until == Tick::NEVER || self.lookups.memory.runtime.now() < until;
@@ -213,7 +224,7 @@ impl Rights {
     /// once more without them. No lease may be held.
     pub fn grant_read(&self, cx: &Context, id: NodeId) {
         let Ok(facts) = self.lookups.memory.facts(id) else { return };
-        let ids = Grantee::Ids(cx.caller.uid, cx.caller.gid);
+        let ids = widest(cx);
         let is_in = |who: &Who| {
             let granted = || {
                 let pass = self.pass_for((id, ids.clone(), libc::R_OK), &facts, who);
@@ -275,7 +286,7 @@ impl Rights {
     fn grant(&self, cx: &Context, id: NodeId, mask: i32, facts: &Facts) {
         let grantee = match self.groups_in_doubt(cx.who()) {
             Some(_) => Grantee::Exactly(cx.who().clone()),
-            None => Grantee::Ids(cx.caller.uid, cx.caller.gid),
+            None => widest(cx),
         };
         self.keep(cx, (id, grantee, mask), facts);
     }
@@ -292,19 +303,51 @@ impl Rights {
         self.grants.lock().insert_depending(key, grant, Tick::NEVER, Tick::ZERO, &[node]);
     }
 
-    /// With `permissions=origin`, the check that the kernel would make before it looks a name up.
+    /// Whether the origin has rules for entering the folder that the kernel cannot see. If so, the kernel
+    /// keeps none of its names, since it would show them to every user.
+    pub(super) fn find_guard(&self, cx: &Context, folder: NodeId) -> Result<Guard> {
+        let (lookups, options) = (&self.lookups, self.lookups.settings.get());
+        if !options.allow_other || options.fastopen {
+            return Ok(Guard::None);
+        }
+        let guard =
+            match lookups.memory.read(|tree| tree.folder(folder).map(|folder| folder.guard))? {
+                Guard::Unknown => match lookups.origin.habits().hidden_rules {
+                    HiddenRules::None => return Ok(Guard::None),
+                    HiddenRules::Logins => Guard::Hidden,
+                    HiddenRules::Nfs4Acls if cx.stale_ok => return Ok(Guard::Unknown),
+                    HiddenRules::Nfs4Acls => {
+                        let name = Some(OsStr::new(nfs4_acl::NAME));
+                        match lookups
+                            .with_subject(cx, folder, |it| lookups.origin.get_xattr(cx, it, name))
+                        {
+                            Ok(acl) if nfs4_acl::is_only_the_mode(&acl) => Guard::None,
+                            Err(Error::Os(Errno::EOPNOTSUPP | Errno::ENODATA | Errno::ESTALE)) => {
+                                Guard::None
+                            }
+                            Ok(_) | Err(Error::Os(Errno::EACCES)) => Guard::Hidden,
+                            Err(error) => return Err(error),
+                        }
+                    }
+                },
+                known => return Ok(known),
+            };
+        lookups.memory.with(|tree| tree.update_folder(folder, |folder| folder.guard = guard));
+        Ok(guard)
+    }
+
+    /// The check that the kernel would make before it looks a name up, where it does not or cannot.
     pub fn search(&self, cx: &Context, folder: NodeId) -> Result<()> {
         let is_open = || {
             self.lookups.memory.read(|tree| {
-                tree.has(folder, |node| {
-                    node.check.is_answered() && tree.policy.shares_names(&node.attr)
-                })
+                tree.has(folder, |node| node.check.is_answered() && tree.policy.shares_names(node))
             })
         };
-        if !self.lookups.settings.get().origin_decides() || is_open() {
-            return Ok(());
+        let is_guarded = self.find_guard(cx, folder)? == Guard::Hidden;
+        if is_guarded || self.lookups.settings.get().origin_decides() && !is_open() {
+            return self.access(cx, folder, libc::X_OK);
         }
-        self.access(cx, folder, libc::X_OK)
+        Ok(())
     }
 
     /// `access(2)`.

@@ -324,6 +324,7 @@ impl Tree {
         }
         let name = Name::from(name);
         self.attach(parent, name.clone(), id);
+        self.add_trusted(parent, id);
         self.names_changed(parent, &name);
         self.log(Unsaved::Bind(Link { parent, name: name.clone() }, id));
         self.save(id);

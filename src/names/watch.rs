@@ -1,7 +1,7 @@
 //! A hold on one node, through which its facts are read without the tree's lock.
 
 use super::event::{Event, Staleness};
-use super::facts::{Displaced, Durability, Facts, Generation, Keeping, Progress, Published};
+use super::facts::{Certainty, Displaced, Facts, Generation, Keeping, Progress, Published};
 use super::memory::Memory;
 use super::node::Live;
 use super::record;
@@ -9,7 +9,6 @@ use super::tree::Unsaved;
 use crate::copies::{Blocks, CopyRef, NodeId};
 use crate::error::Result;
 use crate::origin::Asked;
-use crate::quota::Shelf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
@@ -108,11 +107,7 @@ impl Watch {
         self.memory.with(|tree| {
             let node = tree.nodes.get_mut(self.id).filter(|node| node.generation == generation);
             let Some(node) = node else { return false };
-            let before = node.copy.replace(place);
-            if before.is_none_or(|before| before.tag != place.tag || before.shelf == Shelf::Partial)
-            {
-                node.durability = Durability::Fresh;
-            }
+            node.copy = Some(place);
             tree.save(self.id);
             record.into_iter().for_each(|record| tree.log(Unsaved::Copy(self.id, record)));
             true
@@ -154,19 +149,45 @@ impl Watch {
         });
     }
 
-    /// The cached bytes go at the next check.
-    pub fn doubt(&self) {
-        self.memory.with(|tree| tree.update(self.id, |node| node.doubt()));
+    /// The bytes have been written here, so another machine's next write may leave the version as it is.
+    pub fn note_written(&self) {
+        self.memory.with(|tree| {
+            let (wall, policy) = (tree.now().wall, tree.policy);
+            tree.update(self.id, |node| {
+                match node.attr.size > 0 && policy.is_recent(&node.attr, wall) {
+                    true => node.certainty = node.certainty.max(Certainty::Young),
+                    false if node.certainty == Certainty::Young => {
+                        node.certainty = Certainty::Carried
+                    }
+                    false => {}
+                }
+            });
+            tree.save(self.id);
+        });
     }
 
-    /// The copy at `place` has reached the disk.
-    pub fn set_flushed(&self, place: CopyRef) {
+    /// The bytes of `generation` have been compared with the origin's, which had its present version for good.
+    pub fn note_proved(&self, generation: Generation) {
         self.memory.with(|tree| {
-            if tree.has(self.id, |node| node.copy == Some(place)) {
-                tree.update(self.id, |node| node.durability = Durability::Flushed);
+            if tree.has(self.id, |node| node.generation == generation && node.is_due_for_proof()) {
+                tree.update(self.id, |node| node.certainty = Certainty::Sure);
                 tree.save(self.id);
             }
         });
+    }
+
+    /// The file counts as being written for as long as the result lives.
+    pub fn add_writer(&self) -> Arc<()> {
+        self.published().writers.clone()
+    }
+
+    pub fn refill_if_pinned(&self) {
+        self.memory.with(|tree| tree.refill_if_pinned(self.id));
+    }
+
+    /// The cached bytes go at the next check.
+    pub fn doubt(&self) {
+        self.memory.with(|tree| tree.update(self.id, |node| node.doubt()));
     }
 
     /// Changes why the file is kept, if that is `from` now. Says whether it was.

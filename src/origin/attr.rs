@@ -140,7 +140,7 @@ impl Attr {
     pub fn modes_let(&self, who: &Who, mask: i32, habits: &Habits) -> bool {
         let (user, runs_file) = (who.user(), mask & libc::X_OK != 0 && !self.is_folder());
         match user.uid {
-            0 => !runs_file || self.mode & 0o111 != 0,
+            _ if user.overrides_modes() => !runs_file || self.mode & 0o111 != 0,
             // The server knows the user by another number.
             uid if uid != self.uid && !habits.checks_each_user => self.mode_allows_someone(mask),
             _ => self.bits_let(user, mask),
@@ -153,7 +153,7 @@ impl Attr {
             () if user.gid == self.gid || user.groups.contains(&self.gid) => 3,
             () => 0,
         };
-        user.uid == 0 || self.bits_allow(shift, mask)
+        user.overrides_modes() || self.bits_allow(shift, mask)
     }
 
     /// Whether the mode allows `mask` to its owner, its group or the others.

@@ -103,6 +103,10 @@ pub(crate) trait Backend: Send + Sync {
     fn try_folder(&self, who: &Who, path: &Path, sync: bool) -> Outcome<()>;
     fn read_link(&self, who: &Who, path: &Path) -> Outcome<OsString>;
     fn space(&self) -> Outcome<Space>;
+    /// `syncfs`, for a backend whose client holds anything back.
+    fn sync_filesystem(&self) -> Outcome<()> {
+        Ok(())
+    }
     /// The number that a program on the server would see for the top folder.
     fn root_inode(&self) -> Outcome<u64>;
     /// With `O_TMPFILE` the path is a folder's.

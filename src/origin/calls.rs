@@ -292,6 +292,10 @@ impl Direct {
         self.call(cx, |backend, who| backend.try_folder(who, path, true))
     }
 
+    pub fn sync_filesystem(&self, cx: &Context) -> Result<()> {
+        self.call(cx, |backend, _| backend.sync_filesystem())
+    }
+
     pub fn read_link(&self, cx: &Context, path: &Path) -> Result<OsString> {
         self.call(cx, |backend, who| backend.read_link(who, path))
     }

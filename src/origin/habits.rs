@@ -33,6 +33,15 @@ pub(crate) enum Locking {
     ClientOnly,
 }
 
+/// What can keep a user out of a folder whose mode and POSIX ACL let them in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum HiddenRules {
+    None,
+    Nfs4Acls,
+    /// Each user must log in, as with Kerberos.
+    Logins,
+}
+
 bitflags! {
     /// The habits that go with each file's attributes, since they differ between the filesystems
     /// under one origin.
@@ -80,6 +89,8 @@ pub(crate) struct Habits {
     pub open_renews_attributes: bool,
     /// The client renews a file's attributes at an open, and at no `fstat`.
     pub renews_only_at_open: bool,
+    /// The client may fill up a read beyond a new end with zeros.
+    pub pads_reads: bool,
     pub locking: Locking,
     /// `flock` and `fcntl` locks do not see each other.
     pub flock_apart: bool,
@@ -95,6 +106,7 @@ pub(crate) struct Habits {
     pub checks_each_user: bool,
     /// Modes and POSIX ACLs are all of its rules, so the kernel's own check is as good as its.
     pub modes_tell_all: bool,
+    pub hidden_rules: HiddenRules,
     /// It stores the modes and the symlinks that it is given.
     pub keeps_modes: bool,
     /// Setting a symlink's times or owner may set those of its target.
@@ -105,6 +117,7 @@ pub(crate) struct Habits {
     pub copies_ranges: bool,
 }
 
+const KERBEROS: &str = "sec=krb5";
 const RESTRICTIONS: [(&str, Traits); 4] = [
     ("noexec", Traits::NOEXEC),
     ("nosuid", Traits::NOSUID),
@@ -127,6 +140,7 @@ impl Habits {
         open_renews_attributes: false,
         renews_only_at_open: false,
         follows_links: false,
+        pads_reads: false,
         locking: Locking::Perhaps,
         flock_apart: true,
         appends_as_opened: false,
@@ -135,6 +149,7 @@ impl Habits {
         fakes_statfs: false,
         checks_each_user: true,
         modes_tell_all: false,
+        hidden_rules: HiddenRules::None,
         keeps_modes: true,
         uniform_xattrs: false,
         copies_ranges: true,
@@ -154,13 +169,19 @@ impl Habits {
             (habits.lag, habits.lag_is_known) = (Duration::from_secs(lag), true);
             habits.forced_lag = habits.forced_lag.min(habits.lag);
         }
+        if fstype.starts_with("nfs") && options.iter().any(|it| it.starts_with(KERBEROS))
+            || has("multiuser")
+        {
+            habits.hidden_rules = HiddenRules::Logins;
+        }
         habits.traits.extend(RESTRICTIONS.iter().filter(|(name, _)| has(name)).map(|pair| pair.1));
         habits
     }
 
     /// Whether [`Habits::of`] looks for this option.
     pub fn depend_on(option: &str) -> bool {
-        ["serverino", "nobrl"].contains(&option)
+        ["serverino", "nobrl", "multiuser"].contains(&option)
+            || option.starts_with(KERBEROS)
             || option.starts_with(LAG_OPTION)
             || RESTRICTIONS.iter().any(|pair| pair.0 == option)
     }
@@ -185,6 +206,11 @@ impl Habits {
                 replies_carry_attributes: true,
                 open_renews_attributes: true,
                 locking: Locking::Shared,
+                hidden_rules: if fstype == "nfs4" {
+                    HiddenRules::Nfs4Acls
+                } else {
+                    HiddenRules::None
+                },
                 flock_apart: false,
                 ..Habits::UNKNOWN
             },
@@ -212,7 +238,8 @@ impl Habits {
                 forced_lag: Duration::from_secs(22),
                 renews_only_at_open: true,
                 follows_links: fuse == "fuse.sshfs",
-                locking: Locking::ClientOnly,
+                pads_reads: true,
+                locking: if fuse == "fuse.sshfs" { Locking::ClientOnly } else { Locking::Perhaps },
                 appends_as_opened: true,
                 flush_may_end_file: fuse != "fuse.sshfs",
                 fakes_statfs: true,
@@ -247,6 +274,7 @@ impl Habits {
             open_renews_attributes: self.open_renews_attributes && other.open_renews_attributes,
             renews_only_at_open: self.renews_only_at_open || other.renews_only_at_open,
             follows_links: self.follows_links || other.follows_links,
+            pads_reads: self.pads_reads || other.pads_reads,
             locking: if self.locking == other.locking { self.locking } else { Locking::Perhaps },
             flock_apart: self.flock_apart || other.flock_apart,
             appends_as_opened: self.appends_as_opened || other.appends_as_opened,
@@ -255,6 +283,7 @@ impl Habits {
             fakes_statfs: self.fakes_statfs || other.fakes_statfs,
             checks_each_user: self.checks_each_user && other.checks_each_user,
             modes_tell_all: self.modes_tell_all && other.modes_tell_all,
+            hidden_rules: self.hidden_rules.max(other.hidden_rules),
             keeps_modes: self.keeps_modes && other.keeps_modes,
             uniform_xattrs: self.uniform_xattrs && other.uniform_xattrs,
             copies_ranges: self.copies_ranges && other.copies_ranges,

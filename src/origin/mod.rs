@@ -10,6 +10,7 @@ mod health;
 mod identity;
 mod leases;
 mod meter;
+pub(crate) mod nfs4_acl;
 mod source;
 mod spelling;
 mod system;
@@ -20,7 +21,7 @@ pub(crate) use backend::{FileKey, Subject};
 pub(crate) use calls::{Direct, Listing};
 pub(crate) use file::{FileOverlay, OriginFile};
 pub(crate) use front::{Origin, Overlay};
-pub(crate) use habits::{Habits, Locking, Traits};
+pub(crate) use habits::{Habits, HiddenRules, Locking, Traits};
 pub(crate) use health::{Health, Returns};
 pub(crate) use identity::Identity;
 #[cfg(test)]

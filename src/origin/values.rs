@@ -127,8 +127,7 @@ impl Lock {
         self.last >= i64::MAX as u64
     }
 
-    /// Whether it covers the whole file. Every `flock` does, and nothing else tells one from an
-    /// `fcntl` lock.
+    /// Whether it covers the whole file, as every `flock` does.
     pub fn is_whole(&self) -> bool {
         self.first == 0 && self.reaches_the_end()
     }

@@ -378,7 +378,7 @@ impl State {
         match entry {
             Entry::Source(source) => self.source = Some(source),
             Entry::Author { id, uid, gid, groups } => {
-                self.authors.insert(id, Arc::new(User { uid, gid, groups }));
+                self.authors.insert(id, Arc::new(User { uid, gid, groups, capabilities: None }));
             }
             Entry::Item(id, attr) => self.update(id, |item| item.attr = attr),
             Entry::Base(id, base) => {

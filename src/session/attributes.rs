@@ -48,7 +48,7 @@ impl Attributes {
 
     pub fn begin(&self, inode: Inode, purpose: AskedFor) -> Asking {
         let record = self.inodes.visit(inode.id);
-        record.state.lock().size.begin_asking();
+        record.state.lock().size.begin_asking(purpose == AskedFor::Change);
         Asking { record, inode, purpose }
     }
 
@@ -82,7 +82,7 @@ impl Attributes {
     }
 
     fn answer(&self, cx: &Context, id: NodeId) -> Result<names::Attributes> {
-        self.inodes.peek(id, |_, state| state.size.answering());
+        self.inodes.peek(id, |_, state| state.size.answering(self.below.runtime.now()));
         self.below.names.lookups().attributes(cx, id)
     }
 
@@ -147,7 +147,7 @@ impl Attributes {
             if state.views.current != inode.view {
                 return Shown { inode, attr, ttl: Duration::ZERO };
             }
-            state.size.told(attr.size, how, self.below.runtime.now());
+            state.size.told(attr.size, how, self.inodes.notifier.moment(inode.id));
             let has_old_pages =
                 state.size.owes_pages() || self.inodes.notifier.is_about_to_drop_pages(inode.id);
             if !(has_old_pages && attr.is_file()) {
@@ -157,7 +157,7 @@ impl Attributes {
             attr.mtime.nanos ^= u32::from(purpose == AskedFor::Read);
             Shown { inode, attr, ttl: Duration::ZERO }
         }));
-        self.inodes.settle(&record, |size| size.end_asking(self.below.runtime.now()));
+        self.inodes.settle(&record, |size| size.end_asking(purpose == AskedFor::Change));
         self.inodes.leave(record);
     }
 }

@@ -12,6 +12,7 @@ use crate::memo::{Memo, Slot, Unsent};
 use crate::work::Runtime;
 use parking_lot::Mutex;
 use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 
 /// The kernel's mark on the open that `execve` makes.
@@ -65,6 +66,8 @@ pub(super) struct Handle {
     /// The request that opened it.
     pub request: u64,
     pub slot: OnceLock<Arc<Slot>>,
+    /// A lock that it was granted in an outage has turned out not to hold.
+    pub lost_lock: AtomicBool,
     /// Last, so that the others have let go of their descriptors when the file is put away.
     pub file: OpenFile,
 }
@@ -83,12 +86,13 @@ impl Handle {
             noting: Mutex::new(Noting::AtClose),
             request: 0,
             slot: OnceLock::new(),
+            lost_lock: AtomicBool::new(false),
             file,
         }
     }
 
     pub fn is_lost(&self) -> bool {
-        matches!(self.purpose, Purpose::Lost)
+        matches!(self.purpose, Purpose::Lost) || self.lost_lock.load(SeqCst)
     }
 
     pub fn backing(&self) -> Option<&Backing> {
@@ -101,7 +105,12 @@ impl Handle {
             number,
             view: self.inode.view,
             request: self.request,
-            user: state::User { uid: self.who.uid(), gid: self.who.gid(), groups: None },
+            user: state::User {
+                uid: self.who.uid(),
+                gid: self.who.gid(),
+                groups: None,
+                capabilities: None,
+            },
             flags: match &self.purpose {
                 Purpose::Writing(writer, ..) => writer.descriptor().flags().bits(),
                 Purpose::Running(_) => FOR_EXEC,

@@ -57,7 +57,10 @@ impl Inheritance {
             return Ok(());
         }
         match self.below.names.lookups().hold(cx, id) {
-            Ok(held) => self.inodes.adopt(held, None),
+            Ok(held) => {
+                self.inodes.adopt(held, None);
+                Ok(())
+            }
             Err(Error::Os(_)) if self.lost.lock().contains(&id) => Err(Errno::EIO.into()),
             // The kernel then looks the path up again.
             Err(Error::Os(Errno::ETIMEDOUT)) => Err(STALE),

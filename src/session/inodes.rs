@@ -7,7 +7,7 @@ use super::id_map::{IdMap, group_of};
 use super::kernel::{Inode, Notifier};
 use super::misled::Intent;
 use super::record::{Life, Record, State};
-use super::size::{KernelSize, RETRY_PATIENCE};
+use super::size::{KernelSize, WAKING};
 use crate::call::Context;
 use crate::copies::NodeId;
 use crate::error::{Result, STALE};
@@ -92,9 +92,9 @@ pub(super) struct Inodes {
 pub(super) struct Visit(Arc<Record>);
 
 impl std::ops::Deref for Visit {
-    type Target = Record;
+    type Target = Arc<Record>;
 
-    fn deref(&self) -> &Record {
+    fn deref(&self) -> &Arc<Record> {
         &self.0
     }
 }
@@ -152,17 +152,16 @@ impl Inodes {
             || self.shard(id).get_mut(id).is_some()
     }
 
-    /// Counts a node that the kernel has from an earlier process, and may believe to have `size`.
-    pub fn adopt(&self, held: Held, size: Option<u64>) -> Result<()> {
-        let (id, stored) = (held.id, self.names.memory().facts(held.id)?.attr.size);
+    /// Counts a node that the kernel has from an earlier process, and may believe to have `size`, or with none any.
+    pub fn adopt(&self, held: Held, size: Option<u64>) {
+        let id = held.id;
         let mut shard = self.shard(id);
         if shard.get_mut(id).is_none() {
-            let size = size.unwrap_or(stored);
+            let size = size.unwrap_or(u64::MAX);
             shard.get_or_insert(id, Counted { size, lookups: 1, pages: Generation::NONE });
             held.into_count();
         }
         drop(shard);
-        Ok(())
     }
 
     pub fn records(&self) -> Vec<Arc<Record>> {
@@ -268,7 +267,11 @@ impl Inodes {
         let mut shard = self.shard(id);
         let counted = shard.get_or_insert(
             id,
-            Counted { size, lookups: 0, pages: self.first_pages(id, attributes.generation) },
+            Counted {
+                size: if id < self.first_own_id { u64::MAX } else { size },
+                lookups: 0,
+                pages: self.first_pages(id, attributes.generation),
+            },
         );
         (counted.lookups, counted.size) =
             (counted.lookups.saturating_add(1), counted.size.max(size));
@@ -278,7 +281,7 @@ impl Inodes {
         let view = self.peek(id, |_, state| {
             old_pages |= state.size.owes_pages();
             state.allow_for_mappings(&mut attr);
-            state.size.may_reach(size);
+            state.size.mentioned(size, self.runtime.now());
             if state.idle_since().is_some() {
                 state.switch_to(0);
             }
@@ -352,12 +355,8 @@ impl Inodes {
             self.with_pages(id, |pages| *pages = None);
         }
         let has_record = self.peek(id, |record, state| {
-            let owed_before = state.size.owes();
-            let due = state.size.outdated(what, size, self.runtime.now());
-            if state.size.owes() && !owed_before {
-                self.settle_overdue(record.clone());
-            }
-            self.invalidate(id, state, due);
+            state.size.outdated(what, size, self.runtime.now());
+            self.release(record, state);
         });
         if has_record.is_none() {
             self.notifier.stale_inode(Inode { id, view: 0 }, what);
@@ -393,41 +392,30 @@ impl Inodes {
         let size = facts.attr.size;
         let is_still = !facts.is_changing() && !state.size.is_being_asked();
         if let Some(kernel) = self.notifier.kernel().filter(|_| is_still && size > 0) {
-            state.size.may_reach(size);
-            kernel.extend(inode, size, 0);
+            state.size.mentioned(size, self.runtime.now());
+            kernel.extend(inode, size);
             kernel.forget_range(inode, size - 1..size);
         }
     }
 
-    fn settle_overdue(self: &Arc<Self>, record: Arc<Record>) {
-        let inodes = self.clone();
-        self.runtime.after(RETRY_PATIENCE, move || {
-            let now = inodes.runtime.now();
-            inodes.settle(&record, |size| {
-                if size.is_retrying(now) { None } else { size.release_overdue(now) }
-            });
-            if record.state.lock().size.owes() {
-                inodes.settle_overdue(record);
-            }
-        });
-    }
-
     /// Changes the record of the size, and sends the invalidation that this sets free.
-    pub fn settle(
-        &self,
-        record: &Record,
-        change: impl FnOnce(&mut KernelSize) -> Option<Staleness>,
-    ) {
+    pub fn settle(self: &Arc<Self>, record: &Arc<Record>, change: impl FnOnce(&mut KernelSize)) {
         let mut state = record.state.lock();
-        let due = change(&mut state.size);
-        self.invalidate(record.id, &state, due);
+        change(&mut state.size);
+        self.release(record, &mut state);
         record.replied.raise();
     }
 
     /// Under the record's lock, so that no reply is judged between the decision and the message.
-    fn invalidate(&self, id: NodeId, state: &State, what: Option<Staleness>) {
-        if let Some(what) = what {
-            self.notifier.stale_inode(Inode { id, view: state.views.current }, what);
+    fn release(self: &Arc<Self>, record: &Arc<Record>, state: &mut State) {
+        if let Some(what) = state.size.release(self.runtime.now()) {
+            self.notifier.stale_inode(Inode { id: record.id, view: state.views.current }, what);
+        } else if state.size.owes() && !std::mem::replace(&mut state.is_reminded, true) {
+            let (inodes, record) = (self.clone(), record.clone());
+            self.runtime.after(WAKING, move || {
+                record.state.lock().is_reminded = false;
+                inodes.settle(&record, |_| ());
+            });
         }
     }
 }

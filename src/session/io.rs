@@ -6,9 +6,10 @@ use super::opening::Opener;
 use super::parts::Below;
 use super::passthrough::Route;
 use super::record::{HandleId, UNOPENED};
-use super::size::Verdict;
+use super::size::{RETRY_PATIENCE, Verdict, WAKING};
 use crate::call::{Caller, Context, Reach, SystemCall};
 use crate::changes::{Change, Delivery, FileChange, Outcome, Write, Writer};
+use crate::copies::NodeId;
 use crate::error::Result;
 use crate::names::Staleness;
 use crate::origin::OriginFile;
@@ -24,6 +25,8 @@ const SHORTEST_OFFLOAD: u64 = 16 << 20;
 const LONGEST_OFFLOAD: u64 = 1 << 30;
 /// How often [`review_later`] looks at a handle.
 const REVIEW: Duration = Duration::from_millis(50);
+/// How often a short read is repeated because its file has grown meanwhile.
+const REREADS: usize = 8;
 
 /// Where a read's bytes go.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -87,12 +90,7 @@ impl Io {
 
     pub fn begin_read(&self, id: HandleId, wanted: &Range<u64>, how: Reading) -> Option<PageRead> {
         let record = (how == Reading::IntoPages).then(|| self.inodes.visit(id.inode.id))?;
-        let (mut state, now) = (record.state.lock(), self.below.runtime.now());
-        state.size.begin_read(wanted.start, now);
-        if self.inodes.notifier.is_about_to_drop_pages(id.inode.id) {
-            state.size.expect_crossing(now);
-        }
-        drop(state);
+        record.state.lock().size.begin_read(wanted.start, self.below.runtime.now());
         Some(PageRead { record, wanted: wanted.clone() })
     }
 
@@ -104,12 +102,14 @@ impl Io {
         wanted: &Range<u64>,
         how: Reading,
     ) -> Result<Bytes> {
-        let Below { changes, fetch, runtime, .. } = &*self.below;
+        let Below { changes, fetch, names, .. } = &*self.below;
         let handle = self.opener.handle_to_read(cx, id, wanted.end)?;
         let locked = self.locked_through(&handle, 0).filter(|locked| locked.can_read());
         let (Handle { file, who, ahead, .. }, cx) = (&*handle, &cx.as_user(&handle.who));
-        if file.facts().has_queued_writes() {
-            drop(changes.turn(cx, file)?);
+
+        // The store may be behind the last writes of a process that has died.
+        if file.facts().is_hearsay() {
+            names.lookups().revalidate(cx, file.id())?;
         }
         let (step, was_whole) =
             (ahead.lock().note(wanted.clone()), file.size_if_incomplete().is_none());
@@ -118,25 +118,48 @@ impl Io {
         }
         let own =
             locked.as_ref().or(handle.writer().map(|writer| writer.descriptor())).map(|own| &**own);
-        let data =
-            file.read(cx, wanted.clone(), own, |outcome| fetch.fill_rest(file, who, outcome))?;
-        let end = wanted.start + data.len() as u64;
-        if how == Reading::IntoPages && end < wanted.end {
-            let record = self.inodes.brief(id.inode.id);
-            let mut state = record.state.lock();
-            loop {
-                if state.size.must_wait(wanted, end, runtime.now()) {
-                    cx.wait(&record.replied, &mut state)?;
-                } else if let Some(left) = state.size.awaits_cut(wanted, end, runtime.now()) {
-                    cx.need(Reach::Origin)?;
-                    record.replied.wait(&mut state, left);
-                } else {
-                    break;
-                }
+        let mut tries = 1..=REREADS;
+        loop {
+            let raises = self.inodes.peek(file.id(), |_, state| state.size.raises());
+            if file.facts().has_queued_writes() {
+                drop(changes.turn(cx, file)?);
+            }
+            let data =
+                file.read(cx, wanted.clone(), own, |outcome| fetch.fill_rest(file, who, outcome))?;
+            let end = wanted.start + data.len() as u64;
+            let is_short = how == Reading::IntoPages && end < wanted.end;
+            if !is_short
+                || self.await_end(cx, file.id(), (wanted, end), raises)?
+                || tries.next().is_none()
+            {
+                handle.note_read(wanted.start..end, was_whole && file.facts().copy.is_some());
+                return Ok(data);
             }
         }
-        handle.note_read(wanted.start..end, was_whole && file.facts().copy.is_some());
-        Ok(data)
+    }
+
+    /// Waits for the best moment to answer a short read. False if the file has grown since the count of
+    /// `raises`, so that it must be read again.
+    fn await_end(
+        &self,
+        cx: &Context,
+        id: NodeId,
+        (wanted, end): (&Range<u64>, u64),
+        raises: Option<u32>,
+    ) -> Result<bool> {
+        let (record, deadline) = (self.inodes.brief(id), self.below.runtime.now() + RETRY_PATIENCE);
+        let mut state = record.state.lock();
+        loop {
+            let moment = self.inodes.notifier.moment_of_read(id);
+            if state.size.is_padded(wanted, end) && Some(state.size.raises()) != raises {
+                return Ok(false);
+            }
+            if !state.size.must_wait(wanted, end, moment) || moment.now >= deadline {
+                return Ok(true);
+            }
+            cx.need(Reach::Disk)?;
+            record.replied.wait(&mut state, WAKING / 10);
+        }
     }
 
     /// Sends a read's result, unless the kernel would show zeros after it.
@@ -147,13 +170,21 @@ impl Io {
         reply: impl FnOnce(Result<Bytes>),
     ) {
         let Some(PageRead { record, wanted }) = read else { return reply(result) };
-        let now = self.below.runtime.now();
-        let verdict = result.as_ref().map_or(Verdict::Send, |data| {
-            record.state.lock().size.judge(&wanted, wanted.start + data.len() as u64, now)
+        let mut state = record.state.lock();
+        let result = result.and_then(|data| {
+            let end = wanted.start + data.len() as u64;
+            let is_refused = end < wanted.end
+                && state.size.judge(&wanted, end, self.inodes.notifier.moment_of_read(record.id))
+                    == Verdict::Refuse;
+            // Where the kernel does not ask again by itself, EINTR makes the program do so.
+            if is_refused { Err(Errno::EINTR.into()) } else { Ok(data) }
         });
-        // Where the kernel does not ask again by itself, EINTR makes the program do so.
-        reply(if verdict == Verdict::Refuse { Err(Errno::EINTR.into()) } else { result });
-        self.inodes.settle(&record, |size| size.end_read(wanted.start, now));
+        if result.is_err() {
+            state.size.fail_read(wanted.clone(), self.below.runtime.now());
+        }
+        drop(state);
+        reply(result);
+        self.inodes.settle(&record, |size| size.end_read(wanted.start));
         self.inodes.leave(record);
     }
 
@@ -195,9 +226,10 @@ impl Io {
         WriteFlags { open, ..flags }
     }
 
-    /// The kernel takes the file to reach at least this far once the call succeeds.
-    fn may_grow(&self, id: HandleId, end: u64) {
-        self.inodes.peek(id.inode.id, |_, state| state.size.written(end, self.below.runtime.now()));
+    /// The kernel is about to take the file to reach at least this far.
+    fn grown(&self, id: HandleId, end: u64, is_append: bool) {
+        let moment = self.inodes.notifier.moment(id.inode.id);
+        self.inodes.peek(id.inode.id, |_, state| state.size.written(end, is_append, moment));
     }
 
     /// Leaves a write to go out in the background, if nothing calls for more. Says whether it did.
@@ -212,19 +244,15 @@ impl Io {
         let handle = self.opener.handle(id)?;
         let (file, writer) = (&handle.file, writer_of(&handle)?);
         writer.failure().map_or(Ok(()), Err)?;
-        let (locks, passes_through) = self
-            .inodes
-            .peek(id.inode.id, |_, state| {
-                state.size.written(offset + data.len() as u64, self.below.runtime.now());
-                (state.locks.upgrade(), state.views.has_backings())
-            })
-            .ok_or(Errno::EBADF)?;
+        let locks =
+            self.inodes.peek(id.inode.id, |_, state| state.locks.upgrade()).ok_or(Errno::EBADF)?;
         let attr = file.facts().attr;
         let awaited = flags.mapped
             || flags.open & (libc::O_APPEND | libc::O_DSYNC | libc::O_DIRECT) != 0
-            || passes_through
             || locks.is_some_and(|locks| locks.any())
-            || attr.is_set_id()
+            // It has died with an earlier process, and may not be had again.
+|| !writer.descriptor().is_open() && !self.below.changes.may_record()
+|| attr.is_set_id()
             || attr.has_names_apart()
             || !self.below.origin.is_online();
         if !awaited {
@@ -232,6 +260,7 @@ impl Io {
             cx.need(if self.bypasses_readers(&handle) { Reach::Disk } else { Reach::Memory })?;
             self.below.changes.write_behind(cx, file, &writer, offset, data)?;
             self.wrote(cx, &handle, offset..offset + data.len() as u64);
+            self.grown(id, offset + data.len() as u64, false);
             if handle.note_unsent() {
                 review_later(self.below.clone(), Arc::downgrade(&handle));
             }
@@ -259,7 +288,10 @@ impl Io {
         let direct = flags.open & libc::O_DIRECT != 0;
         let locked =
             self.locked_through(&handle, cx.caller.pid).filter(|locked| locked.can_write());
+        let locks = self.inodes.peek(id.inode.id, |_, state| state.locks.upgrade()).flatten();
         let write = Write {
+            is_exclusive: locks
+                .is_some_and(|locks| locks.excludes_all(offset..offset + data.len() as u64)),
             writer: writer_of(&handle)?,
             locked,
             offset,
@@ -270,9 +302,11 @@ impl Io {
         };
         self.below.changes.admit(cx)?;
         let written = self.submit(cx, &handle, FileChange::Write(write))?.count()?;
-        // A truncation may have been answered since the write came.
-        self.may_grow(id, offset + written as u64);
         self.wrote(cx, &handle, offset..offset + written as u64);
+        // The flag of one call, or of the NFS server, says nothing of the kernel's size.
+        let by_kernel =
+            delivery == Delivery::Appended && *handle.placing.lock() == Placing::ByHandle;
+        self.grown(id, offset + written as u64, by_kernel);
         if handle.writer().is_some_and(|writer| is_buffered(writer)) {
             handle.note_unsent();
         }
@@ -323,15 +357,15 @@ impl Io {
         length: u64,
     ) -> Result<()> {
         let handle = self.opener.handle(id)?;
-        if mode & libc::FALLOC_FL_KEEP_SIZE == 0 {
-            self.may_grow(id, offset.saturating_add(length));
-        }
         self.submit(
             cx,
             &handle,
             FileChange::Allocate { writer: writer_of(&handle)?, mode, offset, length },
-        )
-        .map(drop)
+        )?;
+        if mode & libc::FALLOC_FL_KEEP_SIZE == 0 {
+            self.grown(id, offset.saturating_add(length), false);
+        }
+        Ok(())
     }
 
     /// Lets the server copy a long range. EOPNOTSUPP makes the kernel read and write it instead.
@@ -348,7 +382,6 @@ impl Io {
             length.min(source.file.facts().attr.size.saturating_sub(from.1)).min(LONGEST_OFFLOAD);
         if length < SHORTEST_OFFLOAD
             || !origin.habits().copies_ranges
-            || target.file.has_mirrors()
             || changes.writes_behind()
             || origin.is_overlaid()
         {
@@ -357,9 +390,13 @@ impl Io {
         drop(changes.turn(cx, &source.file)?);
         let opened = source.file.open_on_origin(&cx.as_user(&source.who), OFlag::O_RDONLY);
         let from = (Arc::new(opened.map_err(|_| Errno::EOPNOTSUPP)?.0), from.1);
-        self.may_grow(to.0, to.1 + length);
+
         let (writer, offset, length) = (writer_of(&target)?, to.1, length as usize);
-        self.submit(cx, &target, FileChange::CopyRange { from, writer, offset, length })?.count()
+        let copied = self
+            .submit(cx, &target, FileChange::CopyRange { from, writer, offset, length })?
+            .count()?;
+        self.grown(to.0, offset + copied as u64, false);
+        Ok(copied)
     }
 
     /// `SEEK_DATA` and `SEEK_HOLE`, in a file whose attributes are exact.

@@ -1,10 +1,13 @@
 //! What the kernel is told unasked.
 
 use super::misled::{Intent, Misled};
+use super::notices::Noting;
+use super::size::{Moment, WAKING};
 use crate::call::{Context, Reach};
 use crate::copies::NodeId;
 use crate::error::{Result, STALE};
 use crate::names::{Link, Loss, Staleness};
+use crate::table::Tick;
 use crate::work::{Runtime, Signal};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
@@ -39,9 +42,9 @@ pub(crate) trait Kernel: Send + Sync {
     fn forget_range(&self, inode: Inode, bytes: Range<u64>);
     /// Whether a write that bypasses the pages first writes back and drops those that it covers.
     fn allows_bypass(&self) -> bool;
-    /// Raises the inode's size to at least this, by putting `last` in the page where that ends. Unlike
+    /// Raises the inode's size to at least this, by putting a zero in the page where that ends. Unlike
     /// a reply, it cannot be crossed. Waits for a read of that page.
-    fn extend(&self, inode: Inode, size: u64, last: u8);
+    fn extend(&self, inode: Inode, size: u64);
     /// Waits for the calls in flight in that folder.
     fn forget_entry(&self, parent: NodeId, name: &OsStr, gone: bool);
     /// Lets the kernel read `file` by itself, under the number returned.
@@ -79,6 +82,8 @@ struct Queue {
     waiting: VecDeque<Message>,
     added: u64,
     sent: u64,
+    /// The first message is on its way.
+    is_sending: bool,
     /// How many of the messages that have not been delivered are for each node's pages.
     for_pages: Counts,
     /// Likewise for the names that would lead a call to each node by mistake.
@@ -88,7 +93,7 @@ struct Queue {
 /// Invalidations that can block go out in order, on a job that holds no lock and serves no request.
 pub(super) struct Notifier {
     runtime: Runtime,
-    kernel: OnceLock<Arc<dyn Kernel>>,
+    kernel: OnceLock<(Arc<dyn Kernel>, Arc<Noting>)>,
     queue: Mutex<Queue>,
     pub misled: Misled,
     moved: Signal,
@@ -106,11 +111,31 @@ impl Notifier {
     }
 
     pub fn connect(&self, kernel: Arc<dyn Kernel>) {
-        let _ = self.kernel.set(kernel);
+        let noting = Arc::new(Noting::new(kernel, self.runtime));
+        let _ = self.kernel.set((noting.clone(), noting));
     }
 
     pub fn kernel(&self) -> Option<&Arc<dyn Kernel>> {
-        self.kernel.get()
+        self.kernel.get().map(|(kernel, _)| kernel)
+    }
+
+    pub fn moment(&self, id: NodeId) -> Moment {
+        let noticed = self.kernel.get().map_or(Tick::ZERO, |(_, noting)| noting.last(id));
+        Moment { now: self.runtime.now(), noticed }
+    }
+
+    /// [`Notifier::moment`] for a read, which an invalidation that is still in the queue will cross too.
+    pub fn moment_of_read(&self, id: NodeId) -> Moment {
+        let queue = self.queue.lock();
+        let is_first =
+            matches!(queue.waiting.front(), Some(Message::Pages(inode)) if inode.id == id);
+        let is_queued = queue
+            .for_pages
+            .0
+            .get(&id)
+            .is_some_and(|count| *count > u32::from(is_first && queue.is_sending));
+        let moment = self.moment(id);
+        Moment { noticed: if is_queued { moment.now + WAKING } else { moment.noticed }, ..moment }
     }
 
     pub fn stale_inode(self: &Arc<Self>, inode: Inode, what: Staleness) {
@@ -147,6 +172,7 @@ impl Notifier {
     fn drain(self: &Arc<Self>, kernel: &dyn Kernel) {
         let mut queue = self.queue.lock();
         while let Some(message) = queue.waiting.front().cloned() {
+            queue.is_sending = true;
             drop(queue);
             match message {
                 Message::Pages(inode) => {
@@ -171,6 +197,7 @@ impl Notifier {
             queue.sent += 1;
             self.moved.raise();
         }
+        queue.is_sending = false;
         queue.waiting.shrink_to_fit();
     }
 

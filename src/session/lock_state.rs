@@ -6,6 +6,7 @@ use crate::content::EditCount;
 use crate::control::message::TextPath;
 use crate::handover::state;
 use crate::memo::LockMark;
+use crate::names::SessionHold;
 use crate::origin::{Lock, LockKind, Locking, OriginFile};
 use rustc_hash::FxHashMap;
 use std::sync::Arc;
@@ -20,6 +21,7 @@ pub(super) struct Holder {
     pub process: u32,
     pub guard: Option<Arc<Guard>>,
     pub _mark: Option<Arc<LockMark>>,
+    pub _session: Option<Arc<SessionHold>>,
 }
 
 #[derive(Default)]
@@ -44,6 +46,7 @@ impl State {
         let own = self.descriptor_of(owner);
         let shares = |other: &Owner| {
             *other != owner
+                && !other.is_flock()
                 && self
                     .descriptor_of(*other)
                     .zip(own.as_ref())
@@ -86,7 +89,8 @@ impl State {
             let held = self.table.held_by(*owner).into_iter();
             let guard = |it: &Arc<Guard>| (it.folder.0, TextPath((&*it.name).into()), it.is_shared);
             Some(state::Locker {
-                owner: owner.0,
+                owner: owner.number(),
+                is_flock: owner.is_flock(),
                 process: holder.process,
                 handle: handle_of(holder.locker)?,
                 descriptor: holder.descriptor.as_ref().map(&mut place_of),

@@ -1,10 +1,26 @@
 //! The byte-range locks that local programs hold on one file.
 
+use std::ops::Range;
+
 use crate::origin::{Lock, LockKind};
 
 /// The kernel's name for a process (`fcntl`) or for an open file (`flock`).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Owner(pub u64);
+pub(crate) enum Owner {
+    Fcntl(u64),
+    Flock(u64),
+}
+
+impl Owner {
+    pub fn is_flock(self) -> bool {
+        matches!(self, Owner::Flock(_))
+    }
+
+    pub fn number(self) -> u64 {
+        let (Owner::Fcntl(number) | Owner::Flock(number)) = self;
+        number
+    }
+}
 
 #[derive(Default)]
 pub(super) struct LockTable(Vec<(Owner, Lock)>);
@@ -18,7 +34,13 @@ impl LockTable {
         self.0.iter().filter(|(holder, _)| *holder == owner).map(|(_, lock)| *lock).collect()
     }
 
-    pub fn conflict(&self, owner: Owner, wanted: &Lock) -> Option<(Owner, Lock)> {
+    /// With `flock_apart`, the two kinds of owner do not see each other.
+    pub fn conflict(
+        &self,
+        owner: Owner,
+        wanted: &Lock,
+        flock_apart: bool,
+    ) -> Option<(Owner, Lock)> {
         let clashes = |held: &Lock| {
             held.overlaps(wanted)
                 && (held.kind == LockKind::Exclusive || wanted.kind == LockKind::Exclusive)
@@ -26,9 +48,25 @@ impl LockTable {
         self.0
             .iter()
             .find(|(holder, held)| {
-                *holder != owner && wanted.kind != LockKind::Unlock && clashes(held)
+                let meets = !flock_apart || holder.is_flock() == owner.is_flock();
+                meets && *holder != owner && wanted.kind != LockKind::Unlock && clashes(held)
             })
             .copied()
+    }
+
+    /// Whether an exclusive lock stands for all of the file while these bytes are written. One that covers
+    /// them and not the rest leaves the rest to others.
+    pub fn excludes_all(&self, written: Range<u64>) -> bool {
+        let bytes = Lock {
+            kind: LockKind::Exclusive,
+            first: written.start,
+            last: written.end.saturating_sub(1),
+            pid: 0,
+        };
+        let exclusive =
+            || self.0.iter().map(|(_, held)| held).filter(|held| held.kind == LockKind::Exclusive);
+        exclusive().any(Lock::is_whole)
+            || exclusive().next().is_some() && !exclusive().any(|held| held.overlaps(&bytes))
     }
 
     /// [`LockTable::apply`] for mandatory locks, which pile up, and go only whole.
@@ -87,14 +125,14 @@ mod tests {
                 LockKind::Exclusive => *held != LockKind::Unlock,
                 LockKind::Unlock => false,
             });
-            assert_eq!(table.conflict(Owner(owner as u64), &lock).is_some(), clash);
+            assert_eq!(table.conflict(Owner::Fcntl(owner as u64), &lock).is_some(), clash);
             if !clash {
-                table.apply(Owner(owner as u64), lock);
+                table.apply(Owner::Fcntl(owner as u64), lock);
                 model[owner][first..=last].fill(kind);
             }
             let runs =
                 model[owner].chunk_by(|a, b| a == b).filter(|run| run[0] != LockKind::Unlock);
-            assert_eq!(table.held_by(Owner(owner as u64)).len(), runs.count());
+            assert_eq!(table.held_by(Owner::Fcntl(owner as u64)).len(), runs.count());
         }
     }
 }

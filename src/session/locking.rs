@@ -13,7 +13,32 @@ use crate::changes::Turn;
 use crate::error::{Error, Result};
 use crate::origin::{self, Freshness, Lock, LockKind, OriginFile};
 use nix::errno::Errno;
-use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+/// How often a lock that was granted in an outage looks for the origin's return.
+const RETURN_POLL: Duration = Duration::from_millis(100);
+
+/// Takes the owner's locks on the origin once that is back. If someone else has been there, the handle fails.
+fn repeat_later(below: Arc<Below>, inodes: Arc<Inodes>, weak: Weak<Handle>, owner: Owner) {
+    let runtime = below.runtime;
+    runtime.after(RETURN_POLL, move || {
+let Some(handle) = weak.upgrade() else { return };
+let Some(locker) = handle.locker.get().filter(|it| it.locks.is_local_only(owner)) else { return };
+let cx = Context::background(handle.who.clone());
+match below.origin.is_online().then(|| locker.repeat_on_origin(&cx, owner)) {
+Some(Ok(true)) => {}
+Some(Ok(false)) => {
+log::warn!("a lock that was granted in the outage does not hold on the origin; its descriptor fails");
+handle.lost_lock.store(true, SeqCst);
+let _ = locker.locks.unlock(&cx, owner, &EVERYTHING);
+inodes.drop_pages(handle.inode.id);
+}
+Some(Err(_)) | None => repeat_later(below, inodes, weak, owner),
+}
+});
+}
 
 pub(crate) struct Locking {
     below: Arc<Below>,
@@ -63,16 +88,35 @@ impl Locking {
         wait: bool,
     ) -> Result<()> {
         let handle = self.opener.handle(id)?;
-        let cx = &cx.as_user(&handle.who);
-        if lock.kind == LockKind::Unlock {
-            let Some(locks) = self.locks_of(id) else { return Ok(()) };
-            if locks.is_exclusive(owner) {
+        let (pid, cx) = (cx.caller.pid, &cx.as_user(&handle.who));
+        if let Some(locks) = self.locks_of(id) {
+            if locks.is_exclusive(owner) && lock.kind != LockKind::Exclusive {
                 self.send_mapped_pages(cx, &handle)?;
             }
-            return locks.unlock(cx, owner, lock);
+            if lock.kind == LockKind::Unlock || locks.must_yield(owner, lock) {
+                locks.unlock(cx, owner, &Lock { kind: LockKind::Unlock, ..*lock })?;
+            }
         }
-        let taken = self.locker(&handle).lock(cx, owner, lock, wait)?;
-        taken.map_or(Ok(()), |(turn, descriptor)| self.catch_up(cx, turn, &handle, &descriptor))
+        if lock.kind == LockKind::Unlock {
+            return Ok(());
+        }
+        let turns = self.below.names.turns();
+        match self.locker(&handle).lock(cx, owner, lock, wait, || turns.hold(pid))? {
+            Some((turn, descriptor)) => {
+                self.catch_up(cx, turn, &handle, &descriptor)?;
+                if turns.begin_beside(id.inode.id) {
+                    self.inodes.notifier.flush();
+                }
+            }
+            None if cx.stale_ok => repeat_later(
+                self.below.clone(),
+                self.inodes.clone(),
+                Arc::downgrade(&handle),
+                owner,
+            ),
+            None => {}
+        }
+        Ok(())
     }
 
     /// What `close` does.
@@ -106,6 +150,7 @@ impl Locking {
             Err(Error::Os(Errno::ENOENT | Errno::ESTALE)) => {}
             Err(error) => return Err(error),
         }
+        handle.file.prove(cx, true)?;
         if let Route::Passthrough(backing) = &handle.route {
             backing.catch_up(cx, &handle.file)?;
         }
@@ -125,9 +170,8 @@ impl Locking {
     /// Whoever takes the lock next must find what was stored through a shared mapping.
     fn send_mapped_pages(&self, cx: &Context, handle: &Handle) -> Result<()> {
         let shares_locks = self.below.origin.habits().locking != origin::Locking::ClientOnly;
-        let due = self.inodes.peek(handle.inode.id, |_, state| {
-            (shares_locks || state.views.has_backings()) && state.may_be_mapped()
-        });
+        let due =
+            self.inodes.peek(handle.inode.id, |_, state| shares_locks && state.may_be_mapped());
         if due == Some(true) {
             cx.need(Reach::Origin)?;
             self.inodes.drop_pages(handle.inode.id);

@@ -6,7 +6,7 @@
 
 use super::lock_state::{Holder, State};
 use super::lock_table::Owner;
-use super::origin_locks::{self, Request, unless_lockless};
+use super::origin_locks::{self, unless_lockless};
 use crate::call::{Context, Process, Reach, Who};
 use crate::changes::{Changes, Guard, Turn, Writer};
 use crate::content::OpenFile;
@@ -14,6 +14,7 @@ use crate::copies::NodeId;
 use crate::error::{Error, Result, STALE};
 use crate::handover::state;
 use crate::memo::Slot;
+use crate::names::SessionHold;
 use crate::origin::{Lock, LockKind, Locking, Origin, OriginFile};
 use crate::work::{Runtime, Signal};
 use nix::errno::Errno;
@@ -21,6 +22,7 @@ use nix::fcntl::OFlag;
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use std::cell::LazyCell;
+use std::ops::Range;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -115,6 +117,27 @@ impl FileLocks {
         !self.state.lock().table.is_empty()
     }
 
+    fn conflict(&self, state: &State, owner: Owner, lock: &Lock) -> Option<(Owner, Lock)> {
+        state.table.conflict(owner, lock, self.shared.origin.habits().flock_apart)
+    }
+
+    /// Whether the owner has locks that only local programs see.
+    pub fn is_local_only(&self, owner: Owner) -> bool {
+        self.state.lock().holders.get(&owner).is_some_and(|holder| holder.descriptor.is_none())
+    }
+
+    /// See [`LockTable::excludes_all`](super::lock_table::LockTable::excludes_all).
+    pub fn excludes_all(&self, written: Range<u64>) -> bool {
+        self.state.lock().table.excludes_all(written)
+    }
+
+    /// Whether the owner's `flock` must go before it gets this one, as on a local disk.
+    pub fn must_yield(&self, owner: Owner, lock: &Lock) -> bool {
+        owner.is_flock()
+            && self.shared.origin.habits().flock_apart
+            && self.state.lock().table.held_by(owner).iter().any(|held| held.kind != lock.kind)
+    }
+
     pub fn is_exclusive(&self, owner: Owner) -> bool {
         self.state.lock().is_exclusive(owner)
     }
@@ -166,12 +189,15 @@ impl FileLocks {
     fn await_local(&self, cx: &Context, owner: Owner, lock: &Lock, wait: bool) -> Result<()> {
         let mut state = self.state.lock();
         loop {
-            match state.table.conflict(owner, lock) {
+            match self.conflict(&state, owner, lock) {
                 _ if state.releasing > 0 => cx.wait(&self.changed, &mut state)?,
                 None => return Ok(()),
                 Some(_) if !wait => return Err(Errno::EAGAIN.into()),
                 Some((blocker, _)) => {
-                    self.shared.wait_for(owner, blocker)?;
+                    // The kernel looks for no deadlock among `flock`s.
+                    if !owner.is_flock() || !self.shared.origin.habits().flock_apart {
+                        self.shared.wait_for(owner, blocker)?;
+                    }
                     let waited = cx.wait(&self.changed, &mut state);
                     self.shared.waits.lock().remove(&owner);
                     waited?;
@@ -191,10 +217,13 @@ impl FileLocks {
         self.publish_writes(cx, &turn);
         let state = self.state.lock();
         let (descriptor, held) = (state.descriptor_of(owner), state.table.held_by(owner));
-        let ranges = state.ranges_to_release(owner, lock);
+        let ranges =
+            if owner.is_flock() { vec![*lock] } else { state.ranges_to_release(owner, lock) };
         drop(state);
         let release = |file: Arc<OriginFile>| {
-            ranges.iter().try_for_each(|range| origin_locks::release(cx, &file, range, &held))
+            ranges
+                .iter()
+                .try_for_each(|range| origin_locks::release(cx, &file, (owner, range), &held))
         };
         let result = descriptor.map_or(Ok(()), release);
         let mut state = self.state.lock();
@@ -214,6 +243,7 @@ impl FileLocks {
         }
         turn.flush_all(cx);
         let _ = turn.settle(cx);
+        self.file.keep_own_writes(cx);
         let facts = self.file.facts();
         let left = facts.attr.clock_step().saturating_sub(runtime.now().since(facts.changed));
         if left.is_zero() || origin.habits().locking == Locking::ClientOnly {
@@ -235,7 +265,7 @@ impl Locker {
         while state.releasing > 0 {
             cx.wait(&locks.changed, &mut state)?;
         }
-        let (local, own) = (state.table.conflict(owner, lock), state.descriptor_of(owner));
+        let (local, own) = (locks.conflict(&state, owner, lock), state.descriptor_of(owner));
         drop(state);
         if local.is_some()
             || cx.stale_ok
@@ -267,6 +297,7 @@ impl Locker {
         owner: Owner,
         lock: &Lock,
         wait: bool,
+        session: impl Fn() -> Option<Arc<SessionHold>>,
     ) -> Result<Option<(Turn<'_>, Arc<OriginFile>)>> {
         let FileLocks { shared, file, state, changed } = &*self.locks;
         cx.need(Reach::Origin)?;
@@ -275,7 +306,7 @@ impl Locker {
         loop {
             self.locks.await_local(cx, owner, lock, wait)?;
             let turn = shared.changes.turn(cx, file)?;
-            if state.lock().table.conflict(owner, lock).is_some() {
+            if self.locks.conflict(&state.lock(), owner, lock).is_some() {
                 continue;
             }
             let guard = shared.changes.guard(cx, &turn, self.writer.as_deref())?;
@@ -285,18 +316,23 @@ impl Locker {
                     || shared.changes.pending().is_whole(file.id()),
                     |it| !it.is_shared,
                 );
-            let descriptor =
-                match (!is_local).then(|| self.lock_on_origin(cx, owner, lock)).transpose() {
-                    Err(Error::Os(Errno::EAGAIN)) if wait => {
-                        drop(turn);
-                        shared.runtime.sleep(pause);
-                        pause = (pause * 2).min(RETRY.1);
-                        continue;
-                    }
-                    Err(Error::Os(Errno::EDEADLK)) if !wait => return Err(Errno::EACCES.into()),
-                    Err(STALE | Error::Os(Errno::EACCES)) if self.locks.are_local() => None,
-                    outcome => outcome?,
-                };
+            let descriptor = match (!is_local)
+                .then(|| {
+                    let held = state.lock().table.held_by(owner);
+                    self.lock_on_origin(cx, owner, lock, &held)
+                })
+                .transpose()
+            {
+                Err(Error::Os(Errno::EAGAIN)) if wait => {
+                    drop(turn);
+                    shared.runtime.sleep(pause);
+                    pause = (pause * 2).min(RETRY.1);
+                    continue;
+                }
+                Err(Error::Os(Errno::EDEADLK)) if !wait => return Err(Errno::EACCES.into()),
+                Err(STALE | Error::Os(Errno::EACCES)) if self.locks.are_local() => None,
+                outcome => outcome?,
+            };
             match &descriptor {
                 Some(descriptor) => file.add_locker(descriptor),
                 None => cx.commit()?,
@@ -304,11 +340,31 @@ impl Locker {
             let mut state = state.lock();
             let holder =
                 self.holder(descriptor.clone().or(state.descriptor_of(owner)), lock.pid, guard);
-            state.holders.insert(owner, holder);
+            state.holders.insert(owner, Holder { _session: session(), ..holder });
             state.enter(owner, *lock);
             changed.raise();
             return Ok(descriptor.map(|descriptor| (turn, descriptor)));
         }
+    }
+
+    /// Repeats on the origin the locks that were granted without it. False if one cannot be had there.
+    pub fn repeat_on_origin(&self, cx: &Context, owner: Owner) -> Result<bool> {
+        let FileLocks { shared, file, state, .. } = &*self.locks;
+        let _turn = shared.changes.turn(cx, file)?;
+        let (held, before) = (state.lock().table.held_by(owner), file.facts().generation);
+        for lock in held.iter().filter(|_| !self.locks.are_local()) {
+            let descriptor = match self.lock_on_origin(cx, owner, lock, &[]) {
+                Err(Error::Os(_)) => return Ok(false),
+                taken => taken?,
+            };
+            file.add_locker(&descriptor);
+            state
+                .lock()
+                .holders
+                .entry(owner)
+                .and_modify(|holder| holder.descriptor = Some(descriptor));
+        }
+        Ok(file.facts().generation == before)
     }
 
     fn holder(
@@ -318,7 +374,7 @@ impl Locker {
         guard: Option<Arc<Guard>>,
     ) -> Holder {
         let mark = self.slot.as_ref().map(|slot| Arc::new(slot.note_locks()));
-        Holder { descriptor, locker: self.number, process, guard, _mark: mark }
+        Holder { descriptor, locker: self.number, process, guard, _mark: mark, _session: None }
     }
 
     /// Enters the locks that an earlier process has taken for `owner`.
@@ -342,39 +398,46 @@ impl Locker {
         }
     }
 
-    fn lock_on_origin(&self, cx: &Context, owner: Owner, lock: &Lock) -> Result<Arc<OriginFile>> {
+    /// `held` is what the owner has there already.
+    fn lock_on_origin(
+        &self,
+        cx: &Context,
+        owner: Owner,
+        lock: &Lock,
+        held: &[Lock],
+    ) -> Result<Arc<OriginFile>> {
         let (state, exclusive) = (&self.locks.state, lock.kind == LockKind::Exclusive);
         let had = state.lock().descriptor_of(owner);
-        let held = state.lock().table.held_by(owner);
         let own = self.writer.as_ref().map(|writer| writer.descriptor());
         let fits = if exclusive { own.is_some() } else { own.is_none_or(|own| own.can_read()) };
-        let request = if fits { Request::Either } else { Request::Flock };
+
         // Where `flock` is a lock on a range, the descriptor must be open in the way for that.
-        let any_will_do = !fits && self.locks.shared.origin.habits().locking != Locking::Shared;
+        let habits = self.locks.shared.origin.habits();
+        let any_will_do = owner.is_flock() && !fits && habits.locking != Locking::Shared;
         let descriptor = match had {
             Some(had) if had.can_write() || !exclusive || any_will_do => had,
             had => {
                 let descriptor = match own {
-                    Some(own) if any_will_do => own.clone(),
+                    Some(own) if any_will_do && !habits.flock_apart => own.clone(),
                     // It must take over shared locks, which the owner has had the right to read for.
                     Some(own) if !own.can_read() && !held.is_empty() => {
                         let flags = OFlag::O_RDWR | own.flags() & OFlag::O_APPEND;
                         Arc::new(own.reopen_within_rights(cx, flags)?)
                     }
-                    _ => self.descriptor_for(cx, exclusive && !any_will_do)?,
+                    _ => self.descriptor_for(cx, owner, exclusive && !any_will_do)?,
                 };
                 // The owner has held only shared locks so far, so the two descriptors do not clash.
-                for held in &held {
+                for held in held {
                     origin_locks::take(
                         cx,
                         &descriptor,
-                        (&Lock { kind: LockKind::Shared, ..*held }, Request::Either),
+                        (owner, &Lock { kind: LockKind::Shared, ..*held }),
                         &[],
                     )?;
                 }
                 if let Some(had) = had {
                     cx.commit()?;
-                    let _ = origin_locks::release(cx, &had, &EVERYTHING, &held);
+                    let _ = origin_locks::release(cx, &had, (owner, &EVERYTHING), held);
                     state
                         .lock()
                         .holders
@@ -386,23 +449,32 @@ impl Locker {
         };
         self.locks.shared.origin.admit(cx)?;
         cx.commit()?;
-        origin_locks::take(cx, &descriptor, (lock, request), &held)
+        origin_locks::take(cx, &descriptor, (owner, lock), held)
             .inspect_err(|_| cx.changed_nothing())?;
         Ok(descriptor)
     }
 
     /// The handle's own descriptor, if that is fit for the lock and no other owner locks through it.
-    fn descriptor_for(&self, cx: &Context, exclusive: bool) -> Result<Arc<OriginFile>> {
+    fn descriptor_for(
+        &self,
+        cx: &Context,
+        owner: Owner,
+        exclusive: bool,
+    ) -> Result<Arc<OriginFile>> {
+        let flock_apart = self.locks.shared.origin.habits().flock_apart;
         let is_free = |own: &&Arc<OriginFile>| {
             let state = self.locks.state.lock();
-            !state
+            let rivals = state
                 .holders
-                .values()
-                .flat_map(|holder| &holder.descriptor)
-                .any(|used| Arc::ptr_eq(used, own))
+                .iter()
+                .filter(|(other, _)| !flock_apart || other.is_flock() == owner.is_flock());
+            !rivals.flat_map(|(_, holder)| &holder.descriptor).any(|used| Arc::ptr_eq(used, own))
         };
         let own = self.writer.as_ref().map(|writer| writer.descriptor());
-        match own.filter(|own| own.can_read() || exclusive).filter(is_free) {
+        match own
+            .filter(|own| own.can_read() || exclusive || owner.is_flock() && flock_apart)
+            .filter(is_free)
+        {
             Some(own) => Ok(own.clone()),
             None => match (self.open_to_lock(cx, own.map(|own| &**own), exclusive)?, own) {
                 // The right to write has gone since the file was opened, so two owners share the descriptor.

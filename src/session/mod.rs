@@ -2,7 +2,7 @@
 //! their lookup counts, handles, locks, backing files, and the size that it believes.
 
 mod attributes;
-mod backing_file;
+
 mod exports;
 mod folders;
 mod handing_over;
@@ -17,6 +17,7 @@ mod lock_table;
 mod locking;
 mod locks;
 mod misled;
+mod notices;
 mod opening;
 mod origin_locks;
 mod owner;

@@ -6,7 +6,7 @@ use super::inodes::{Inodes, Named};
 use super::kernel::Inode;
 use super::misled::Intent;
 use super::parts::Below;
-use super::passthrough::{Backing, Route, is_still};
+use super::passthrough::{Backing, Route, ruled_out_by};
 use super::record::{HandleId, Record, UNOPENED};
 use super::recorder::Recorder;
 use super::size::Told;
@@ -16,7 +16,7 @@ use crate::changes::Change;
 use crate::content::{Fetched, LARGE, OpenFile, Readable};
 use crate::copies::{Copy, NodeId};
 use crate::error::{Error, Result, STALE};
-use crate::names::{Durability, Entry, Name, Staleness};
+use crate::names::{Certainty, Entry, Link, Lookup, Name, Staleness};
 use crate::origin::{NewMode, OriginFile, Traits};
 use crate::quota::Shelf;
 use nix::errno::Errno;
@@ -27,6 +27,8 @@ use std::time::Duration;
 
 /// With `fastopen`, this many files stay open between their reads, each for this long.
 const UNOPENED_KEPT: (usize, Duration) = (256, Duration::from_secs(2));
+/// How often a name is looked up whose file is gone again before it can be opened.
+const LOOKUPS: usize = 16;
 
 /// A file that is open, of which the kernel has not heard yet.
 pub(crate) struct Opening {
@@ -83,7 +85,38 @@ impl Opener {
         flags & (libc::O_ACCMODE | libc::O_TRUNC) == libc::O_RDONLY
     }
 
+    /// A lookup for the second try at an open keeps its file open, since there is no third. Elsewhere than
+    /// on a local disk that would not keep the file.
+    pub fn lookup(&self, cx: &Context, link: &Link) -> Result<Lookup> {
+        let Below { names, changes, content, origin, runtime, .. } = &*self.below;
+        let keeps = changes.second_tries().is_retrying(cx.caller.thread)
+            && !origin.habits().remote
+            && !cx.stale_ok;
+        for _ in 0..if keeps { LOOKUPS } else { 0 } {
+            let found = names.lookups().lookup(cx, link.parent, &link.name)?;
+            let Lookup::Found(entry) = &found else { return Ok(found) };
+            let Some(file) =
+                entry.attributes.attr.is_file().then(|| content.open(entry.held.id)).transpose()?
+            else {
+                break;
+            };
+            match file.open_on_origin(cx, OFlag::O_RDONLY) {
+                Ok((opened, _)) if file.facts().named => file.keep_spare(&Arc::new(opened)),
+                Ok(_) | Err(STALE) => continue,
+                Err(Error::WouldBlock) => return Err(Error::WouldBlock),
+                Err(_) => break,
+            }
+            changes.second_tries().clone().outlast(runtime.now(), file);
+            return Ok(found);
+        }
+        names.lookups().lookup(cx, link.parent, &link.name)
+    }
+
     pub fn open(&self, cx: &Context, inode: Inode, flags: i32) -> Result<Opening> {
+        let is_last_try = self.below.changes.second_tries().is_retrying(cx.caller.thread)
+            && !self.below.origin.habits().remote;
+        let last = is_last_try.then(|| Context { is_last_try, ..cx.clone() });
+        let cx = last.as_ref().unwrap_or(cx);
         let opened = self.exports.overriding_mode(cx, inode.id, || self.open_now(cx, inode, flags));
         match self.inodes.ready_for_retry(cx, inode.id, opened) {
             Err(Error::Leased) if flags & libc::O_NONBLOCK != 0 => Err(Errno::EAGAIN.into()),
@@ -101,7 +134,10 @@ impl Opener {
         if flags & FOR_EXEC != 0 && file.facts().attr.traits.contains(Traits::NOEXEC) {
             return Err(Errno::EACCES.into());
         }
-        self.inodes.notifier.turn_back(cx, inode.id, Intent::Looks)?;
+        if !cx.is_last_try {
+            self.inodes.notifier.turn_back(cx, inode.id, Intent::Looks)?;
+        }
+        self.below.names.turns().before_open(cx, inode.id)?;
         if !Opener::changes_nothing(flags) {
             return self.open_to_write(
                 cx,
@@ -111,8 +147,7 @@ impl Opener {
                 origin_flags(flags) - OFlag::O_EXCL,
             );
         }
-        let (mut handle, hit) =
-            self.open_to_read(cx, &record, inode, file, flags & FOR_EXEC != 0)?;
+        let (mut handle, hit) = self.open_to_read(cx, &record, inode, file, flags)?;
         if flags & FOR_EXEC != 0 {
             handle.purpose = Purpose::Running(record.state.lock().runners.clone());
         }
@@ -148,8 +183,9 @@ impl Opener {
         record: &Record,
         inode: Inode,
         file: OpenFile,
-        to_run: bool,
+        flags: i32,
     ) -> Result<(Handle, bool)> {
+        let to_run = flags & FOR_EXEC != 0;
         let _until_it_has_a_handle = file.being_opened();
         let in_full = || {
             let whole = file.has_whole_copy(cx)?;
@@ -162,11 +198,17 @@ impl Opener {
         } else {
             file.hit(cx)?.map_or_else(in_full, Ok)
         }?;
-        // The NFS server gets no second try, which a writer would need beside a backing file.
-        let offered = copy
-            .as_deref()
-            .filter(|_| file.facts().attr.size >= LARGE && !self.exports.are_in_use(cx));
-        let route = self.route(record, inode.view, &file, false, offered)?;
+        // The cache disk would want `O_DIRECT` aligned.
+        let needs_pages = flags & libc::O_DIRECT != 0;
+        // The NFS server gets no second try, which a newer version would need beside a backing file.
+        let offered = copy.as_deref().filter(|copy| {
+            copy.size() >= LARGE
+                && !needs_pages
+                && ruled_out_by(&self.below.settings.get()).is_none()
+                && !self.exports.are_in_use(cx)
+                && file.is_verified(copy)
+        });
+        let route = self.route(record, inode.view, &file, needs_pages, offered)?;
         if !hit && copy.is_some() {
             self.below.fetch.fill_rest(&file, &who, Fetched::Stored);
         }
@@ -179,15 +221,14 @@ impl Opener {
         record: &Record,
         view: u8,
         file: &OpenFile,
-        writes: bool,
+        needs_pages: bool,
         copy: Option<&Copy>,
     ) -> Result<Route> {
-        let (Below { runtime, settings, copies, .. }, notifier) =
-            (&*self.below, &self.inodes.notifier);
+        let (Below { runtime, copies, .. }, notifier) = (&*self.below, &self.inodes.notifier);
         let (facts, inode) = (file.facts(), Inode { id: record.id, view });
         let mut state = record.state.lock();
         if let Some(backing) = state.views.backing_of(view) {
-            if !writes && backing.may_be_joined(facts.generation) {
+            if !needs_pages && backing.may_be_joined(facts.generation) {
                 return Ok(Route::Passthrough(backing));
             }
             if state.views.current == view {
@@ -204,21 +245,14 @@ impl Opener {
         let candidate = copy.filter(|copy| {
             facts.copy == Some(copy.place())
                 && copy.place().shelf != Shelf::Partial
-                && settings.get().passthrough
                 && state.views.may_pass_through(runtime.now())
-                && is_still(&facts, *runtime)
+                && facts.certainty != Certainty::Doubtful
         });
-        if let Some((copy, kernel)) = candidate.zip(notifier.kernel()) {
-            if facts.durability == Durability::Unverified {
-                file.flush_later();
-            } else if let Ok(backing) =
-                Backing::open(kernel, copies, inode, &copy.file, facts.generation)
-            {
-                state.views.use_backing(&backing);
-                drop(state);
-                file.add_mirror(&backing);
-                return Ok(Route::Passthrough(backing));
-            }
+        if let Some((copy, kernel)) = candidate.zip(notifier.kernel())
+            && let Ok(backing) = Backing::open(kernel, copies, inode, &copy.file, facts.generation)
+        {
+            state.views.use_backing(&backing);
+            return Ok(Route::Passthrough(backing));
         }
         Ok(state.views.use_pages())
     }
@@ -232,21 +266,22 @@ impl Opener {
         flags: OFlag,
     ) -> Result<Opening> {
         self.below.changes.admit(cx)?;
-        // The kernel checks O_RDONLY with O_TRUNC only after we have truncated, and knows nothing of
-        // a program that runs from another view.
-        let state = record.state.lock();
-        if state.is_running()
-            && (flags & OFlag::O_ACCMODE == OFlag::O_RDONLY || state.views.has_backings())
-        {
+        // The kernel checks O_RDONLY with O_TRUNC only after we have truncated.
+        if record.state.lock().is_running() && flags & OFlag::O_ACCMODE == OFlag::O_RDONLY {
             return Err(Errno::ETXTBSY.into());
         }
-        drop(state);
         let since = file.facts().displaced;
         self.below.changes.check(cx, |cx| self.inodes.confirm_names(cx, inode.id, usize::MAX))?;
         let route = self.route(record, inode.view, &file, true, None)?;
         let mut handle = Handle::new(file, inode, cx.who().clone(), route);
         let emptied = flags.contains(OFlag::O_TRUNC);
         let descriptor = self.below.changes.open(cx, &handle.file, flags, since)?;
+        if descriptor.can_read() && !emptied {
+            handle
+                .file
+                .prove(cx, self.below.settings.get().cto)
+                .or_else(|error| if error == Error::Offline { Ok(()) } else { Err(error) })?;
+        }
         let whole = handle.file.has_whole_copy(cx)?;
         self.attach_descriptor(cx, &mut handle, descriptor);
         if emptied {
@@ -326,7 +361,7 @@ impl Opener {
             let current = backing.is_none()
                 && state.pages.replace(facts.generation) == Some(facts.generation);
             if emptied {
-                state.size.told(0, Told::Surely, self.below.runtime.now());
+                state.size.told(0, Told::Surely, self.inodes.notifier.moment(inode.id));
             } else if !current && backing.is_none() && state.handles().next().is_none() {
                 self.inodes.extend(inode, state, &handle.file.facts());
             }

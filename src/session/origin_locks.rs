@@ -1,5 +1,6 @@
 //! Repeats one owner's locks on its descriptor, in the way that the origin's habits call for.
 
+use super::lock_table::Owner;
 use crate::call::Context;
 use crate::error::{Error, Result};
 use crate::origin::{Lock, LockKind, Locking, OriginFile};
@@ -15,16 +16,11 @@ pub(super) fn unless_lockless<T: Default>(file: &OriginFile, result: Result<T>) 
     }
 }
 
-fn whole_kind(held: &[Lock]) -> LockKind {
-    held.iter().find(|lock| lock.is_whole()).map_or(LockKind::Unlock, |lock| lock.kind)
-}
-
-/// Which system call a lock is known to have come from: `flock`, or either that or `fcntl`.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Request {
-    /// Its descriptor is not open in the way that `fcntl` asks for such a lock.
-    Flock,
-    Either,
+/// Whether the owner's lock is an `flock` on the origin. Where that is a lock on a range anyway, only one is
+/// that the descriptor is not open for.
+fn is_flock(file: &OriginFile, owner: Owner, kind: LockKind) -> bool {
+    let fits = if kind == LockKind::Exclusive { file.can_write() } else { file.can_read() };
+    owner.is_flock() && (file.habits().flock_apart || !fits)
 }
 
 /// Takes `lock` for an owner who has `held`. EAGAIN says that someone else's is in the way, and
@@ -32,7 +28,7 @@ pub(super) enum Request {
 pub(super) fn take(
     cx: &Context,
     file: &OriginFile,
-    (lock, request): (&Lock, Request),
+    (owner, lock): (Owner, &Lock),
     held: &[Lock],
 ) -> Result<()> {
     let (habits, exclusive) = (file.habits(), lock.kind == LockKind::Exclusive);
@@ -43,34 +39,27 @@ pub(super) fn take(
     {
         return Err(Errno::EDEADLK.into());
     }
-    let flock = |kind| unless_lockless(file, file.flock(cx, kind));
-    let range = |kind| unless_lockless(file, file.lock(cx, &Lock { kind, ..*lock }));
-    let fits = if exclusive { file.can_write() } else { file.can_read() };
     // A descriptor that only writes can hold only an exclusive range.
     let kind = if file.can_read() { lock.kind } else { LockKind::Exclusive };
-    let taken = match request {
-        Request::Flock if habits.flock_apart => {
-            flock(lock.kind).and_then(|()| range(LockKind::Unlock))
-        }
-        Request::Flock if !fits => flock(lock.kind),
-        _ if habits.flock_apart && lock.is_whole() => flock(lock.kind).and_then(|()| range(kind)),
-        _ => range(kind),
+    let taken = match is_flock(file, owner, lock.kind) {
+        true => file.flock(cx, lock.kind),
+        false => file.lock(cx, &Lock { kind, ..*lock }),
     };
-    // A refused change of an `flock` drops the one from before.
-    if taken.is_err() && habits.flock_apart && lock.is_whole() {
-        let _ = flock(whole_kind(held));
-    }
+    let taken = unless_lockless(file, taken);
     taken.map_err(
         |error| if error == Error::Os(Errno::EACCES) { Errno::EAGAIN.into() } else { error },
     )
 }
 
 /// Drops the range of `unlock` for an owner who has `held`.
-pub(super) fn release(cx: &Context, file: &OriginFile, unlock: &Lock, held: &[Lock]) -> Result<()> {
-    if whole_kind(held) != LockKind::Unlock
-        && (file.habits().flock_apart || !file.can_write() || !file.can_read())
-    {
-        let _ = file.flock(cx, LockKind::Unlock);
+pub(super) fn release(
+    cx: &Context,
+    file: &OriginFile,
+    (owner, unlock): (Owner, &Lock),
+    held: &[Lock],
+) -> Result<()> {
+    match held.iter().any(|lock| is_flock(file, owner, lock.kind)) {
+        true => unless_lockless(file, file.flock(cx, LockKind::Unlock)),
+        false => unless_lockless(file, file.lock(cx, unlock)),
     }
-    unless_lockless(file, file.lock(cx, unlock))
 }

@@ -83,9 +83,9 @@ impl Session {
     }
 
     pub fn connect(&self, kernel: Arc<dyn Kernel>) {
-        let asked = kernel.clone();
-        self.below.names.memory().ask_kernel_by(move |id| asked.holds(Inode { id, view: 0 }));
         self.inodes.notifier.connect(kernel);
+        let Some(asked) = self.inodes.notifier.kernel().cloned() else { return };
+        self.below.names.memory().ask_kernel_by(move |id| asked.holds(Inode { id, view: 0 }));
     }
 
     pub fn before_naming(&self, cx: &Context, id: NodeId) -> Result<()> {
@@ -143,9 +143,8 @@ impl Session {
 
     /// Why no file is opened on passthrough, if that is so.
     pub fn passthrough_obstacle(&self) -> Option<String> {
-        match self.below.settings.get() {
-            options if options.fastopen => Some("fastopen is set".to_owned()),
-            options if !options.passthrough => Some("nopassthrough is set".to_owned()),
+        match passthrough::ruled_out_by(&self.below.settings.get()) {
+            Some(reason) => Some(reason.to_owned()),
             _ if self.below.names.store().is_exported() => Some("the mount is exported".to_owned()),
             _ => passthrough::obstacle(&**self.inodes.notifier.kernel()?, &self.below.copies),
         }

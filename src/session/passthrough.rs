@@ -1,38 +1,50 @@
 //! Lets the kernel read large complete copies by itself.
 //!
+//! A descriptor on passthrough can follow neither a writer nor the origin, so this is only for mounts
+//! that have promised neither.
+//!
 //! A kernel inode is either on passthrough, with one backing file, or uses the page cache. So while
-//! passthrough descriptors are open, a writer or a newer version needs another inode: a new *view* of
+//! passthrough descriptors are open, a newer version needs another inode: a new *view* of
 //! the node. The open is answered with ESTALE, and the kernel's second lookup finds the new view.
 
-use super::backing_file::{BackingFile, Step};
 use super::kernel::{Inode, Kernel};
-use crate::call::Context;
-use crate::content::{CHUNK, Mirror, OpenFile};
+use crate::call::{Context, Reach};
+use crate::config::Options;
+use crate::content::{CHUNK, OpenFile};
 use crate::copies::{Copies, CopyRef};
-use crate::disk::{Access, DiskFile};
+use crate::disk::{Access, DiskFile, Hung};
 use crate::error::Result;
 use crate::handover::{Packer, state};
-use crate::names::{Certainty, Facts, Generation};
-use crate::origin::Stamp;
+use crate::names::{Facts, Generation};
 use crate::quota::protocol::CONTROL_FILE;
 use crate::table::Tick;
-use crate::work::Runtime;
-use bytes::Bytes;
 use nix::errno::Errno;
+use parking_lot::Mutex;
 use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
+use std::os::unix::fs::FileExt;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-/// A descriptor on passthrough cannot follow the origin, so a file must have been still this long.
-const STILL: Duration = Duration::from_secs(60);
+/// The kernel's second try at an open has come by then.
+const SECOND_TRY: Duration = Duration::from_secs(60);
+const HUNG_POLL: Duration = Duration::from_millis(100);
 
-pub(super) fn is_still(facts: &Facts, runtime: Runtime) -> bool {
-    facts.certainty != Certainty::Doubtful
-        && !facts.is_changing()
-        && !facts.changed_within(STILL, runtime.now())
-        && Stamp::from(runtime.wall()).since(facts.attr.mtime) >= STILL
+/// Why these options allow no passthrough, if that is so.
+pub(super) fn ruled_out_by(options: &Options) -> Option<&'static str> {
+    let never_follows = options.read_only
+        && options.file_timeouts.min == Duration::MAX
+        && !options.cto
+        && options.changes_command.is_none();
+    match () {
+        () if options.fastopen => Some("fastopen is set"),
+        () if !options.passthrough => Some("nopassthrough is set"),
+        () if !never_follows => {
+            Some("it is exact only with ro and actimeo=forever, and without cto or a feed")
+        }
+        () => None,
+    }
 }
 
 /// Why the kernel takes no backing file, if that is so. Found out by trying.
@@ -58,7 +70,10 @@ pub(super) fn obstacle(kernel: &dyn Kernel, copies: &Copies) -> Option<String> {
 pub(super) struct Backing {
     pub number: u32,
     inode: Inode,
-    file: Arc<BackingFile>,
+    file: Arc<DiskFile>,
+    /// That of the file's bytes.
+    generation: Mutex<Generation>,
+    copies: Arc<Copies>,
     kernel: Arc<dyn Kernel>,
 }
 
@@ -84,8 +99,19 @@ impl Backing {
         file: &Arc<DiskFile>,
         generation: Generation,
     ) -> Arc<Backing> {
-        let file = BackingFile::new(copies.clone(), file.clone(), generation);
-        Arc::new(Backing { number, inode, file, kernel: kernel.clone() })
+        let (file, copies, kernel) = (file.clone(), copies.clone(), kernel.clone());
+        Arc::new(Backing {
+            number,
+            inode,
+            file,
+            generation: Mutex::new(generation),
+            copies,
+            kernel,
+        })
+    }
+
+    fn generation(&self) -> Generation {
+        *self.generation.lock()
     }
 
     /// The node's copy, if this has the same bytes.
@@ -94,8 +120,8 @@ impl Backing {
     }
 
     pub fn hand_over(&self, now: Generation, packer: &mut Packer) -> state::Backing {
-        let fd = packer.add(self.file.file.clone(), |file| Some(file.get().ok()?.as_fd()));
-        let file = match self.generation() == now && self.file.owes_nothing() {
+        let fd = packer.add(self.file.clone(), |file| Some(file.get().ok()?.as_fd()));
+        let file = match self.generation() == now {
             true => state::BackingFile::Current(fd),
             false => state::BackingFile::Outdated(fd),
         };
@@ -104,13 +130,12 @@ impl Backing {
 
     /// Whether a new descriptor would read the bytes of `generation`, and without waiting.
     pub fn may_be_joined(&self, generation: Generation) -> bool {
-        self.file.is_ready() && self.generation() == generation
+        !self.copies.disk().is_hung() && self.generation() == generation
     }
 
     /// Rewrites the file in place if it holds an old version. A lock calls for that, and the kernel
     /// cannot be given another file.
     pub fn catch_up(&self, cx: &Context, file: &OpenFile) -> Result<()> {
-        self.file.settle(cx)?;
         let facts = file.facts();
         if self.generation() == facts.generation {
             return Ok(());
@@ -123,30 +148,27 @@ impl Backing {
             }
             let offset = size;
             size += data.len() as u64;
-            self.file.rewrite(cx, Step::Write(offset, data))?;
+            self.rewrite(cx, move |file| file.write_all_at(&data, offset))?;
         }
-        self.file.rewrite(cx, Step::Resize(size))?;
-        self.file.set_generation(facts.generation);
+        self.rewrite(cx, move |file| file.set_len(size))?;
+        *self.generation.lock() = facts.generation;
         Ok(())
     }
-}
 
-impl Mirror for Backing {
-    fn generation(&self) -> Generation {
-        self.file.generation()
-    }
-
-    fn write(&self, offset: u64, data: &Bytes) {
-        self.file.follow(Step::Write(offset, data.clone()));
-    }
-
-    fn resize(&self, size: u64) {
-        self.file.follow(Step::Resize(size));
-    }
-
-    /// `copy_file_range` goes by the size that the kernel has, without asking for it.
-    fn grew(&self, size: u64, last: u8) {
-        self.kernel.extend(self.inode, size, last);
+    /// It waits for a disk that hangs.
+    fn rewrite(
+        &self,
+        cx: &Context,
+        step: impl FnOnce(&File) -> io::Result<()> + Clone + Send + 'static,
+    ) -> Result<()> {
+        loop {
+            let (step, file) = (step.clone(), self.file.clone());
+            match self.copies.disk().write(move || step(file.to_write()?)) {
+                Ok(taken) => return Ok(taken?),
+                Err(Hung) => cx.need(Reach::Origin)?,
+            }
+            std::thread::sleep(HUNG_POLL);
+        }
     }
 }
 
@@ -201,9 +223,9 @@ impl Views {
         self.backings.iter().filter_map(Weak::upgrade).find(|backing| backing.inode.view == view)
     }
 
-    /// A new view is for a writer, so no reader may put it on passthrough before the kernel's second try.
+    /// A new view is for a newer version, so no reader may put it on passthrough before the kernel's second try.
     pub fn may_pass_through(&self, now: Tick) -> bool {
-        self.is_unused() && self.begun.is_none_or(|at| now.since(at) >= STILL)
+        self.is_unused() && self.begun.is_none_or(|at| now.since(at) >= SECOND_TRY)
     }
 
     pub fn use_pages(&self) -> Route {

@@ -37,6 +37,8 @@ pub(super) enum Life {
 pub(super) struct State {
     pub life: Life,
     pub size: KernelSize,
+    /// A timer will send what `size` holds back.
+    pub is_reminded: bool,
     /// What the kernel's pages, or its listing, are of. `None` if they are of no use.
     pub pages: Option<Generation>,
     pub views: Views,
@@ -62,6 +64,7 @@ impl State {
         State {
             life: Life::Busy(1),
             size,
+            is_reminded: false,
             pages,
             views: Views::default(),
             file: None,

@@ -1,34 +1,36 @@
 //! The size that the kernel believes a file to have, and what follows from it for reads.
 //!
 //! The kernel fills up a short read with zeros. It hides them by taking the read's end as the file's
-//! size, but only if nothing has *crossed* the read: no invalidation and no other news of the size
-//! since it was sent. It drops a crossed GETATTR reply likewise. So where the kernel may believe in more
-//! bytes than there are:
+//! size, but only if nothing has *crossed* the read: no invalidation, no write and no other news of the
+//! size since it was sent. So where the kernel may believe in more bytes than there are, a short read is
+//! answered only if it is known not to have been crossed.
 //!
-//! - a short read of several pages is refused, as is one that may have been crossed. The program does
-//!   not see that: the kernel asks again, for one page at a time;
-//! - invalidations are held back until the kernel has taken the size from the page with the end in it;
-//! - so is a read beyond the end, which would set a size that is still too large;
-//! - so is a short read that races a reply with a smaller size, which the kernel takes only when that
-//!   reply's caller runs again.
+//! Nothing shows when the kernel has sent a read. But it reads a page twice before it gives a program
+//! an error, and the second try cannot be older than the refusal of the first. So the first is refused
+//! once all is quiet, and invalidations are held back until the second has been answered.
 
-use crate::names::Staleness;
-use crate::table::Tick;
+use std::collections::VecDeque;
 use std::ops::Range;
 use std::time::Duration;
 
-/// The kernel asks again only for pages that a program wants, and does not say when it has taken a
-/// reply in. So unless it asks for the size, what is held back goes after this long.
-pub(super) const RETRY_PATIENCE: Duration = Duration::from_secs(1);
-/// Nothing says when the caller of a reply has run again. A read that depends on it waits this long.
-const WAKING: Duration = Duration::from_millis(50);
+use crate::names::Staleness;
+use crate::table::Tick;
 
-/// How sure it is that the kernel takes a size that it is told.
+/// The kernel asks again only for pages that a program wants. Nothing waits for that any longer.
+pub(super) const RETRY_PATIENCE: Duration = Duration::from_secs(1);
+/// Nothing says when the caller of a reply has run again, or how long a request was on its way.
+/// Each is given this long.
+pub(super) const WAKING: Duration = Duration::from_millis(50);
+const REFUSALS_KEPT: usize = 64;
+
+/// What gives the kernel a size.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Told {
-    /// In reply to GETATTR.
+    /// A reply to GETATTR, which it drops if that was crossed.
     WhenAsked,
-    /// In reply to a change of attributes, which it always takes.
+    /// A short read, likewise.
+    ByRead,
+    /// A reply to a change of attributes, which it always takes.
     Surely,
 }
 
@@ -38,24 +40,28 @@ pub(super) enum Verdict {
     Refuse,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Traffic {
-    Calm,
-    /// An invalidation has gone out, and may have crossed a request that has not arrived yet.
-    Crossed,
-    /// The kernel is finding the end by reading single pages, all of them beyond it.
-    Probing,
-    /// The same, and the file's last byte is in one of those pages.
-    FindingEnd,
-    /// The kernel is about to take a new size from a reply to GETATTR.
-    Taking,
+/// The present time, and until when an invalidation of the inode may reach the kernel.
+#[derive(Clone, Copy)]
+pub(super) struct Moment {
+    pub now: Tick,
+    pub noticed: Tick,
 }
 
-/// A smaller size that the kernel has been told.
+/// A smaller size that the kernel takes unless it is crossed.
+#[derive(Clone, Copy)]
+struct Lowering {
+    size: u64,
+    how: Told,
+    /// From then until [`WAKING`] after `at`, anything may cross it.
+    since: Tick,
+    at: Tick,
+}
+
+/// A truncation through the mount.
 #[derive(Clone, Copy)]
 struct Cut {
     at: Tick,
-    /// Reads were in flight, which were sent for the larger one.
+    /// Reads were in flight, which were sent for the larger size.
     raced: bool,
 }
 
@@ -64,32 +70,48 @@ pub(super) struct KernelSize {
     at_most: u64,
     /// The true size, as of the last invalidation.
     right: u64,
+    /// How often `at_most` has gone up.
+    raises: u32,
     page: u64,
-    traffic: (Traffic, Tick),
+    lowering: Option<Lowering>,
     cut: Option<Cut>,
+    /// The size in the latest reply and the larger ones before it, each with the time by which the kernel has it.
+    replies: [(u64, Tick); 2],
     /// Until then the kernel may be taking in the reply to a write.
     written_until: Tick,
-    /// The offsets of the reads in flight, until their replies have been sent.
-    reads: Vec<u64>,
-    /// Requests in flight whose replies carry the size.
+    /// The reads that have failed, newest first, and when.
+    refused: VecDeque<(Range<u64>, Tick)>,
+    /// The offsets of the reads in flight, and when they came.
+    reads: Vec<(u64, Tick)>,
+    /// Requests in flight whose replies carry the size, and how many of those may change it.
     asking: u32,
-    /// The invalidation that is being held back.
-    owed: Option<Staleness>,
+    changing: u32,
+    /// The invalidation that is being held back, and since when.
+    owed: Option<(Staleness, Tick)>,
+    /// Until then an invalidation would cross a read.
+    held_until: Tick,
+    /// Until then it would cross a new size in a reply to GETATTR.
+    taking_until: Tick,
 }
 
 impl KernelSize {
     pub fn new(at_most: u64, page: u64) -> KernelSize {
-        let traffic = (Traffic::Calm, Tick::ZERO);
         KernelSize {
             at_most,
             right: at_most,
+            raises: 0,
             page,
-            traffic,
+            lowering: None,
             cut: None,
+            replies: [(0, Tick::ZERO); 2],
             written_until: Tick::ZERO,
+            refused: VecDeque::new(),
             reads: Vec::new(),
             asking: 0,
+            changing: 0,
             owed: None,
+            held_until: Tick::ZERO,
+            taking_until: Tick::ZERO,
         }
     }
 
@@ -97,170 +119,202 @@ impl KernelSize {
         self.at_most
     }
 
+    pub fn raises(&self) -> u32 {
+        self.raises
+    }
+
     pub fn owes(&self) -> bool {
         self.owed.is_some()
     }
 
     pub fn owes_pages(&self) -> bool {
-        self.owed == Some(Staleness::Bytes)
+        self.owed.is_some_and(|(what, _)| what == Staleness::Bytes)
     }
 
-    fn traffic(&self, now: Tick) -> Traffic {
-        // A read stays crossed however long it takes.
-        let lasts = self.traffic.0 == Traffic::Crossed && !self.reads.is_empty();
-        if lasts || now.since(self.traffic.1) < RETRY_PATIENCE {
-            self.traffic.0
-        } else {
-            Traffic::Calm
+    fn may_reach(&mut self, size: u64) {
+        self.raises = self.raises.wrapping_add(u32::from(size > self.at_most));
+        (self.at_most, self.right) = (self.at_most.max(size), self.right.max(size));
+        self.lowering.iter_mut().for_each(|lowering| lowering.size = lowering.size.max(size));
+    }
+
+    /// Settles whether the kernel has taken the last smaller size.
+    fn advance(&mut self, Moment { now, noticed }: Moment) {
+        let Some(Lowering { size, since, at, .. }) = self.lowering else { return };
+        if noticed.max(self.written_until) >= since {
+            self.lowering = None;
+        } else if now >= at + WAKING {
+            (self.at_most, self.lowering) = (self.at_most.min(size), None);
         }
     }
 
     /// The kernel may learn of this size in passing, as with a name.
-    pub fn may_reach(&mut self, size: u64) {
-        (self.at_most, self.right) = (self.at_most.max(size), self.right.max(size));
+    pub fn mentioned(&mut self, size: u64, now: Tick) {
+        self.may_reach(size);
+        let [latest, larger] = &mut self.replies;
+        if size < latest.0 {
+            *larger = (larger.0.max(latest.0), latest.1);
+        }
+        *latest = (size, now + WAKING);
     }
 
-    /// A write up to `end` is about to be answered, which crosses a GETATTR too.
-    pub fn written(&mut self, end: u64, now: Tick) {
+    /// A write up to `end` is about to be answered. An append begins at the kernel's own size.
+    pub fn written(&mut self, end: u64, is_append: bool, moment: Moment) {
+        self.advance(moment);
         self.may_reach(end);
-        self.written_until = now + WAKING;
+        self.written_until = moment.now + WAKING;
+        if is_append {
+            (self.at_most, self.lowering) = (end, None);
+        }
     }
 
-    pub fn told(&mut self, size: u64, how: Told, now: Tick) {
-        let crossed = self.traffic(now) == Traffic::Crossed || now < self.written_until;
-        let taken = how == Told::Surely || !crossed;
+    pub fn told(&mut self, size: u64, how: Told, moment: Moment) {
+        let now = moment.now;
+        self.advance(moment);
         // What is owed would follow the reply at once, and cross it before its caller has woken.
-        let holds_back = how == Told::WhenAsked && size != self.at_most && self.owes();
-        if taken && size < self.at_most {
-            self.cut = Some(Cut { at: now, raced: !self.reads.is_empty() });
+        if how == Told::WhenAsked && size != self.at_most && self.owes() {
+            self.taking_until = now + WAKING;
         }
-        self.at_most = if taken { size } else { self.at_most.max(size) };
-        if holds_back {
-            self.traffic = (Traffic::Taking, now);
-        } else if self.traffic(now) != Traffic::Taking {
-            self.traffic.0 = Traffic::Calm;
+        self.mentioned(size, now);
+        self.right = size;
+        let is_news = self.lowering.is_none_or(|lowering| size < lowering.size);
+        match how {
+            _ if size == self.at_most => {}
+            Told::Surely => {
+                self.cut = Some(Cut { at: now, raced: !self.reads.is_empty() });
+                (self.at_most, self.lowering) = (size, None);
+            }
+            // Another reply that is being taken in could cross this one.
+            Told::WhenAsked if !is_news || self.crossed_until(size, moment) >= earlier(now) => {}
+            Told::WhenAsked => self.lowering = Some(Lowering { size, how, since: now, at: now }),
+            Told::ByRead => {
+                self.lowering = Some(Lowering { size, how, since: now, at: now });
+                self.held_until = now + WAKING;
+            }
         }
-        self.right = self.at_most;
     }
 
-    /// The kernel's picture is out of date, and `size` is right. Gives the invalidation to send now.
-    pub fn outdated(&mut self, what: Staleness, size: u64, now: Tick) -> Option<Staleness> {
-        (self.owed, self.right) = (self.owed.max(Some(what)), size);
+    /// The kernel's picture is out of date, and `size` is right.
+    pub fn outdated(&mut self, what: Staleness, size: u64, now: Tick) {
+        self.owe(what, now);
         // An open or a lock may be waiting to see this.
-        if self.traffic(now) == Traffic::Taking {
-            self.traffic.0 = Traffic::Calm;
-        }
-        self.release(now)
+        (self.right, self.taking_until) = (size, Tick::ZERO);
     }
 
-    /// The part of what is owed that nothing holds back any more.
-    fn release(&mut self, now: Tick) -> Option<Staleness> {
-        let owed = self.owed.filter(|_| self.asking == 0)?;
-        match self.traffic(now) {
-            Traffic::Probing | Traffic::FindingEnd | Traffic::Taking => None,
-            _ if self.right >= self.at_most => {
-                // A read in flight may yet find that the file has shrunk.
-                if !self.reads.is_empty() {
-                    self.traffic = (Traffic::Crossed, now);
-                }
-                self.owed.take()
-            }
-            _ if !self.reads.is_empty() => None,
-            _ => {
-                // Pages are dropped from another thread, at a moment that is not known here. The kernel
-                // drops them by itself when it asks for the size.
-                self.owed = Some(owed).filter(|owed| *owed > Staleness::Attributes);
-                self.traffic = (Traffic::Crossed, now);
-                Some(Staleness::Attributes)
-            }
-        }
+    fn owe(&mut self, what: Staleness, now: Tick) {
+        self.owed = Some(self.owed.map_or((what, now), |(owed, since)| (owed.max(what), since)));
     }
 
-    /// All that is owed, without regard to reads, which may never pause.
-    pub fn release_overdue(&mut self, now: Tick) -> Option<Staleness> {
-        let owed = self.owed.take_if(|_| self.asking == 0)?;
-        if self.right < self.at_most {
-            self.traffic = (Traffic::Crossed, now);
-        }
-        Some(owed)
-    }
-
-    /// Whether the kernel is still expected to ask for single pages.
-    pub fn is_retrying(&self, now: Tick) -> bool {
-        matches!(self.traffic(now), Traffic::Probing | Traffic::FindingEnd)
+    /// Takes out what is owed, if nothing holds it back any more.
+    pub fn release(&mut self, now: Tick) -> Option<Staleness> {
+        let (what, since) = self.owed?;
+        // Reads may never pause, so only a second try is waited for without a limit.
+        let may_end_early = self.right < self.at_most;
+        let is_patient = now.since(since) < RETRY_PATIENCE;
+        let is_awaited = |(offset, _): &(u64, Tick)| is_patient || self.refusal(*offset).is_some();
+        let is_held = self.asking > 0
+            || now < self.held_until.max(self.taking_until)
+            || may_end_early && self.reads.iter().any(is_awaited);
+        self.owed.take_if(|_| !is_held).map(|_| what)
     }
 
     pub fn is_being_asked(&self) -> bool {
         self.asking > 0
     }
 
-    pub fn begin_asking(&mut self) {
+    pub fn begin_asking(&mut self, changes: bool) {
         self.asking += 1;
+        self.changing += u32::from(changes);
     }
 
     /// The attributes for a reply are about to be read, which tells the kernel of all that it can see.
-    pub fn answering(&mut self) {
-        self.owed.take_if(|owed| *owed < Staleness::Bytes);
+    pub fn answering(&mut self, now: Tick) {
+        // A short read that is under way may still cross that reply.
+        let is_calm = now >= self.held_until;
+        self.owed.take_if(|(what, _)| is_calm && *what < Staleness::Bytes);
     }
 
-    pub fn end_asking(&mut self, now: Tick) -> Option<Staleness> {
+    pub fn end_asking(&mut self, changes: bool) {
         self.asking -= 1;
-        self.release(now)
+        self.changing -= u32::from(changes);
     }
 
     pub fn begin_read(&mut self, offset: u64, now: Tick) {
-        self.traffic.0 = self.traffic(now);
-        self.reads.push(offset);
+        self.reads.push((offset, now));
     }
 
-    /// An invalidation is still on its way, and may cross the reads in flight.
-    pub fn expect_crossing(&mut self, now: Tick) {
-        if self.traffic(now) == Traffic::Calm {
-            self.traffic = (Traffic::Crossed, now);
-        }
+    /// When a read of this offset has last failed.
+    fn refusal(&self, offset: u64) -> Option<Tick> {
+        self.refused.iter().find(|(bytes, _)| bytes.contains(&offset)).map(|(_, at)| *at)
+    }
+
+    /// Until when something may reach the kernel that would leave it with more than `end` bytes.
+    fn crossed_until(&self, end: u64, moment: Moment) -> Tick {
+        let larger = self.replies.iter().filter(|(size, _)| *size > end).map(|(_, until)| *until);
+        larger.fold(moment.noticed.max(self.written_until), Tick::max)
     }
 
     /// Whether the kernel may fill up a read that ends at `end` with zeros.
-    fn is_padded(&self, wanted: &Range<u64>, end: u64) -> bool {
+    pub fn is_padded(&self, wanted: &Range<u64>, end: u64) -> bool {
         end < wanted.end.min(self.at_most)
     }
 
-    /// Whether a read that ends at `end` must let other replies go first.
-    pub fn must_wait(&self, wanted: &Range<u64>, end: u64, now: Tick) -> bool {
-        let end_comes =
-            self.traffic(now) == Traffic::FindingEnd || self.reads.iter().any(|other| *other < end);
-        self.is_padded(wanted, end)
-            && wanted.end - wanted.start <= self.page
-            && (self.asking > 0 || end == wanted.start && end_comes)
+    fn is_uncrossed(&self, wanted: &Range<u64>, end: u64, moment: Moment) -> bool {
+        let came = self.reads.iter().find(|read| read.0 == wanted.start).map(|read| read.1);
+        let sent = self.refusal(wanted.start).zip(came).map(|(at, came)| at.max(earlier(came)));
+        sent.is_some_and(|sent| self.crossed_until(end, moment) < sent)
     }
 
-    /// How long a read that ends at `end` must wait for the kernel to take a smaller size. One that
-    /// asks for pages beyond the end shows that it has not yet.
-    pub fn awaits_cut(&self, wanted: &Range<u64>, end: u64, now: Tick) -> Option<Duration> {
-        let beyond = wanted.end > end.next_multiple_of(self.page);
-        let cut = self.cut.filter(|cut| end < wanted.end && (cut.raced || beyond))?;
-        Some(WAKING.saturating_sub(now.since(cut.at))).filter(|left| !left.is_zero())
+    /// Whether a read that ends at `end` has a better chance later.
+    pub fn must_wait(&mut self, wanted: &Range<u64>, end: u64, moment: Moment) -> bool {
+        self.advance(moment);
+        if !self.is_padded(wanted, end) {
+            // The kernel takes a truncation's size only when its caller runs again. A read of pages
+            // beyond the end shows that it has not yet.
+            let beyond = wanted.end > end.next_multiple_of(self.page);
+            let cut = self.cut.filter(|cut| cut.raced || beyond);
+            return cut.is_some_and(|cut| moment.now < cut.at + WAKING);
+        }
+        if self.asking > 0 || self.lowering.is_some_and(|lowering| lowering.size < end) {
+            return true;
+        }
+        if !self.is_uncrossed(wanted, end, moment) {
+            return moment.now <= self.crossed_until(end, moment);
+        }
+        // A read beyond the end sets a size that is still too large, and crosses those before it.
+        let is_retry_due = self.refused.front().is_some_and(|(_, at)| moment.now < *at + WAKING);
+        end == wanted.start && end > 0 && (is_retry_due || self.reads.iter().any(|it| it.0 < end))
     }
 
-    pub fn judge(&mut self, wanted: &Range<u64>, end: u64, now: Tick) -> Verdict {
+    pub fn judge(&mut self, wanted: &Range<u64>, end: u64, moment: Moment) -> Verdict {
+        self.advance(moment);
         if !self.is_padded(wanted, end) {
             return Verdict::Send;
         }
-        let before = self.traffic(now);
-        let has_end = before == Traffic::FindingEnd || !end.is_multiple_of(self.page);
-        self.traffic = (if has_end { Traffic::FindingEnd } else { Traffic::Probing }, now);
-        if wanted.end - wanted.start <= self.page && before != Traffic::Crossed {
-            Verdict::Send
-        } else {
-            Verdict::Refuse
+        let would_cross = self.lowering.is_some_and(|it| it.how == Told::ByRead && it.size < end);
+        if self.changing == 0 && !would_cross && self.is_uncrossed(wanted, end, moment) {
+            self.told(end, Told::ByRead, moment);
+            return Verdict::Send;
         }
+        self.held_until = moment.now + RETRY_PATIENCE;
+        // This keeps the record, and puts the size right if the kernel does not ask again.
+        self.owe(Staleness::Attributes, moment.now);
+        Verdict::Refuse
     }
 
-    /// The read's reply has been sent. Gives the invalidation to send now.
-    pub fn end_read(&mut self, offset: u64, now: Tick) -> Option<Staleness> {
-        self.reads.iter().position(|other| *other == offset).map(|own| self.reads.swap_remove(own));
-        self.release(now)
+    /// A read is about to fail, for whatever reason.
+    pub fn fail_read(&mut self, wanted: Range<u64>, now: Tick) {
+        self.refused.truncate(REFUSALS_KEPT - 1);
+        self.refused.push_front((wanted, now));
     }
+
+    /// The read's reply has been sent.
+    pub fn end_read(&mut self, offset: u64) {
+        self.reads.iter().position(|read| read.0 == offset).map(|own| self.reads.swap_remove(own));
+    }
+}
+
+fn earlier(time: Tick) -> Tick {
+    Tick(time.0.saturating_sub(WAKING.as_nanos() as u64))
 }
 
 #[cfg(test)]
@@ -268,82 +322,73 @@ mod tests {
     use super::*;
 
     const PAGE: u64 = 4096;
-    const NOW: Tick = Tick(1);
 
-    /// One read from arrival to reply, of a file that ends at `end`.
-    fn read(size: &mut KernelSize, pages: Range<u64>, end: u64) -> (Verdict, Option<Staleness>) {
-        let wanted = pages.start * PAGE..pages.end * PAGE;
-        size.begin_read(wanted.start, NOW);
-        let verdict = size.judge(&wanted, end.clamp(wanted.start, wanted.end), NOW);
-        (verdict, size.end_read(wanted.start, NOW))
+    fn at(milliseconds: u64, noticed: u64) -> Moment {
+        let tick = |milliseconds| Tick::ZERO + Duration::from_millis(milliseconds);
+        Moment { now: tick(milliseconds), noticed: tick(noticed) }
+    }
+
+    fn read(size: &mut KernelSize, wanted: Range<u64>, end: u64, moment: Moment) -> Verdict {
+        size.begin_read(wanted.start, moment.now);
+        let verdict = size.judge(&wanted, end, moment);
+        if verdict == Verdict::Refuse {
+            size.fail_read(wanted.clone(), moment.now);
+        }
+        size.end_read(wanted.start);
+        verdict
     }
 
     #[test]
-    fn a_short_read_at_the_end_that_the_kernel_knows_is_sent_as_it_is() {
-        assert_eq!(read(&mut KernelSize::new(5000, PAGE), 0..2, 5000), (Verdict::Send, None));
+    fn a_read_that_ends_at_the_kernels_size_is_sent() {
+        assert_eq!(
+            read(&mut KernelSize::new(100, PAGE), 0..PAGE, 100, at(500, 499)),
+            Verdict::Send
+        );
     }
 
     #[test]
-    fn a_cut_file_ends_in_one_page_that_no_invalidation_crosses() {
-        let mut size = KernelSize::new(10 * PAGE, PAGE);
-        assert_eq!(read(&mut size, 0..8, 5000), (Verdict::Refuse, None));
-        assert_eq!(size.outdated(Staleness::Bytes, 5000, NOW), None);
-        assert_eq!(read(&mut size, 0..1, 5000), (Verdict::Send, None));
-        assert_eq!(read(&mut size, 1..2, 5000), (Verdict::Send, None));
-        assert_eq!(size.release_overdue(NOW + RETRY_PATIENCE), Some(Staleness::Bytes));
+    fn an_early_end_is_sent_at_the_second_try_and_known_from_then_on() {
+        let mut size = KernelSize::new(9000, PAGE);
+        assert_eq!(read(&mut size, 0..PAGE, 100, at(500, 0)), Verdict::Refuse);
+        assert_eq!(size.release(at(501, 0).now), None);
+        assert_eq!(read(&mut size, 0..PAGE, 100, at(502, 0)), Verdict::Send);
+        assert_eq!(size.release(at(600, 0).now), Some(Staleness::Attributes));
+        assert!(!size.must_wait(&(0..PAGE), 100, at(600, 0)) && size.at_most() == 100);
     }
 
     #[test]
-    fn a_page_that_may_have_been_crossed_is_asked_for_again() {
-        let mut size = KernelSize::new(PAGE, PAGE);
-        assert_eq!(size.outdated(Staleness::VisibleBytes, 10, NOW), Some(Staleness::Attributes));
-        assert_eq!(read(&mut size, 0..1, 10), (Verdict::Refuse, None));
-        assert_eq!(read(&mut size, 0..1, 10), (Verdict::Send, None));
-    }
-
-    #[test]
-    fn a_slow_read_is_still_crossed_when_it_ends() {
-        let mut size = KernelSize::new(PAGE, PAGE);
-        size.begin_read(0, NOW);
-        size.expect_crossing(NOW);
-        assert_eq!(size.judge(&(0..PAGE), 10, NOW + RETRY_PATIENCE * 5), Verdict::Refuse);
-    }
-
-    #[test]
-    fn a_read_beyond_the_end_waits_until_the_kernel_has_the_size_but_not_for_ever() {
-        let (mut size, beyond) = (KernelSize::new(10 * PAGE, PAGE), 9 * PAGE..10 * PAGE);
-        read(&mut size, 0..8, 5000);
-        size.begin_read(beyond.start, NOW);
-        assert!(size.must_wait(&beyond, beyond.start, NOW));
-        assert!(!size.must_wait(&beyond, beyond.start, NOW + RETRY_PATIENCE));
-        size.told(5000, Told::WhenAsked, NOW);
-        assert!(!size.must_wait(&beyond, beyond.start, NOW));
-    }
-
-    #[test]
-    fn a_read_for_the_old_size_waits_for_a_truncation_to_be_taken() {
-        let mut size = KernelSize::new(10 * PAGE, PAGE);
-        size.told(40, Told::Surely, NOW);
-        assert_eq!(size.awaits_cut(&(0..PAGE), 40, NOW), None);
-        assert_eq!(size.awaits_cut(&(0..2 * PAGE), 40, NOW), Some(WAKING));
-        assert_eq!(size.awaits_cut(&(0..2 * PAGE), 40, NOW + WAKING), None);
-        size.begin_read(0, NOW);
-        size.told(8, Told::Surely, NOW);
-        assert_eq!(size.awaits_cut(&(0..PAGE), 8, NOW), Some(WAKING));
-    }
-
-    #[test]
-    fn a_reply_to_getattr_is_not_crossed_and_stands_in_for_what_it_shows() {
-        for (what, still_owed) in
-            [(Staleness::VisibleBytes, None), (Staleness::Bytes, Some(Staleness::Bytes))]
-        {
+    fn a_second_try_that_anything_has_crossed_is_refused() {
+        let crossings: [fn(&mut KernelSize) -> u64; 3] = [
+            |_| 501,
+            |size| (size.written(10, false, at(501, 0)), 0).1,
+            |size| (size.mentioned(9000, at(501, 0).now), 0).1,
+        ];
+        for cross in crossings {
             let mut size = KernelSize::new(9000, PAGE);
-            size.begin_asking();
-            assert_eq!(size.outdated(what, 10, NOW), None);
-            size.answering();
-            size.told(10, Told::WhenAsked, NOW);
-            assert_eq!((size.end_asking(NOW), size.at_most()), (None, 10));
-            assert_eq!(size.release_overdue(NOW + RETRY_PATIENCE), still_owed);
+            read(&mut size, 0..3 * PAGE, 100, at(500, 0));
+            let noticed = cross(&mut size);
+            assert_eq!(read(&mut size, 0..PAGE, 100, at(502, noticed)), Verdict::Refuse);
+        }
+    }
+
+    #[test]
+    fn a_read_beyond_the_end_lets_the_one_with_the_end_go_first() {
+        let (mut size, beyond) = (KernelSize::new(9000, PAGE), 2 * PAGE..3 * PAGE);
+        read(&mut size, 0..3 * PAGE, 100, at(500, 0));
+        size.begin_read(beyond.start, at(501, 0).now);
+        assert!(size.must_wait(&beyond, beyond.start, at(501, 0)));
+        assert_eq!(read(&mut size, 0..PAGE, 100, at(502, 0)), Verdict::Send);
+        assert!(size.must_wait(&beyond, beyond.start, at(503, 0)));
+        assert!(!size.must_wait(&beyond, beyond.start, at(560, 0)));
+    }
+
+    #[test]
+    fn a_smaller_size_in_a_crossed_reply_does_not_count() {
+        for (noticed, kept) in [(0, 100), (510, 9000)] {
+            let mut size = KernelSize::new(9000, PAGE);
+            size.told(100, Told::WhenAsked, at(500, 0));
+            size.must_wait(&(0..PAGE), 100, at(600, noticed));
+            assert_eq!(size.at_most(), kept);
         }
     }
 }

@@ -108,7 +108,7 @@ impl Taker<'_> {
         fds: &mut Unpacked,
     ) -> Result<Option<Awaited>> {
         let (Below { origin, changes, .. }, id) = (&**self.below, held.id);
-        self.inodes.adopt(held, left.size)?;
+        self.inodes.adopt(held, left.size);
         let record = self.inodes.brief(id);
         let file = self.opener.file(&record)?;
         left.item.into_iter().for_each(|item| changes.pending().take_up(item, id));
@@ -139,7 +139,8 @@ impl Taker<'_> {
                 continue;
             };
             let descriptor = locker.descriptor.and_then(|at| descriptors.get(at)).cloned();
-            self.locking.locker(handle).take_over(Owner(locker.owner), locker, descriptor);
+            let owner = if locker.is_flock { Owner::Flock } else { Owner::Fcntl };
+            self.locking.locker(handle).take_over(owner(locker.owner), locker, descriptor);
         }
         // After a crash the kernel may have missed an invalidation, and its pages may have lost writes.
         let has_lost = handles.iter().any(|(_, handle)| handle.is_lost());
@@ -172,10 +173,7 @@ impl Taker<'_> {
         };
         let (kernel, inode) =
             (self.inodes.notifier.kernel()?, Inode { id: file.id(), view: left.view });
-        let backing =
-            Backing::known_as(left.number, kernel, copies, inode, &backing_file, generation);
-        file.add_mirror(&backing);
-        Some(backing)
+        Some(Backing::known_as(left.number, kernel, copies, inode, &backing_file, generation))
     }
 
     fn handle(

@@ -8,7 +8,7 @@ use super::way::{Behind, Concerns, Way};
 use crate::call::Context;
 use crate::content::OpenFile;
 use crate::copies::NodeId;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, STALE};
 use crate::names::Claim;
 use crate::origin::{Attr, AttrChange, OriginFile, Seen, outwait_lease};
 use crate::pending::{Alteration, Author, Depth, Recorder, Target};
@@ -84,6 +84,13 @@ impl Behind {
             }
             (opened, _) => opened?,
         };
+        // Its first descriptor has died with a process, and nothing else shows that the name still leads to its file.
+        if !self.is_at_work()
+            && !file.facts().attr.identity.is_known()
+            && !file.watch().is_as_opened()
+        {
+            return Err(STALE);
+        }
         own.take_over(opened);
         Ok(())
     }
@@ -116,9 +123,7 @@ impl Behind {
             Some(Err(error)) if !self.is_on() => return Err(error),
             shared => matches!(shared, Some(Ok(()))) || !self.is_on(),
         };
-        if is_shared && self.is_on() {
-            names.edits().doubt_names_in(link.parent, id);
-        }
+
         Ok(Some(self.guards.add(Guard { folder: link.parent, name: link.name, is_shared })))
     }
 

@@ -6,7 +6,7 @@ use super::way::{Behind, Concerns, Way};
 use crate::call::Context;
 use crate::copies::NodeId;
 use crate::error::{Error, Result, STALE};
-use crate::names::{Claim, Entry, Link, Made};
+use crate::names::{Claim, Entry, Link, Made, is_lock_file};
 use crate::origin::{Attr, NewEntry, NewMode, Seen};
 use crate::pending::{Author, Depth, New, Stop};
 use nix::errno::Errno;
@@ -44,6 +44,19 @@ impl Behind {
                 (Way::Behind(one), Way::Behind(other)) => Way::Behind(one.or(other)),
                 _ => Way::Locked,
             };
+        }
+        // Only the origin can say that no other machine has this lock.
+        let is_exclusive = match change {
+            Change::Create { flags, .. } => flags.contains(OFlag::O_EXCL),
+            other => matches!(other, Change::Make(_, NewEntry::Folder(_))),
+        };
+        if matches!(way, Way::Behind(_))
+            && is_exclusive
+            && is_lock_file(&links[0])
+            && self.is_online()
+            && !self.pending.is_new(links[0].parent)
+        {
+            way = Way::Locked;
         }
         if let Some(by) = self.author(cx, &way, 0)?
             && links

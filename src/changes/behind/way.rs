@@ -177,7 +177,9 @@ impl Behind {
 
     /// Whether the caller may do what only a file's owner may.
     pub(super) fn owns(&self, cx: &Context, attr: &Attr) -> bool {
-        [0, attr.uid].contains(&cx.who().uid()) || !self.ground().origin.habits().checks_each_user
+        cx.who().uid() == attr.uid
+            || cx.who().uid() == 0 && !cx.is_lesser_root()
+            || !self.ground().origin.habits().checks_each_user
     }
 
     /// The folders from the top down to this one. A lease must hold them.
@@ -203,7 +205,7 @@ impl Behind {
             _ if facts.is_changing() => true,
             Certainty::Sure => false,
             Certainty::Carried => was_young && !self.ground().origin.habits().real_ctime,
-            Certainty::Doubtful => true,
+            Certainty::Young | Certainty::Doubtful => true,
         }
     }
 

@@ -4,6 +4,7 @@ use crate::call::{User, Who};
 use nix::errno::Errno;
 use nix::sched::{CloneFlags, unshare};
 use nix::sys::stat::{Mode, umask};
+use rustix::thread::{CapabilitySet, CapabilitySets, capabilities, set_capabilities};
 
 /// Runs `body` with these rights.
 pub(super) fn acting_as<T, E: From<Errno>>(
@@ -14,7 +15,28 @@ pub(super) fn acting_as<T, E: From<Errno>>(
     let _restored_on_drop = Assumed;
     set_groups(user)?;
     set_effective(libc::SYS_setresuid, user.uid)?;
+    let Some(held) = user.capabilities else { return body() };
+    let _regained_on_drop = Lessened::to(CapabilitySet::from_bits_retain(held))?;
     body()
+}
+
+/// Gives the thread the capabilities from before back when it is dropped.
+struct Lessened(CapabilitySets);
+
+impl Lessened {
+    fn to(held: CapabilitySet) -> Result<Lessened, Errno> {
+        let own = capabilities(None).map_err(|_| Errno::EPERM)?;
+        set_capabilities(None, CapabilitySets { effective: own.effective & held, ..own })
+            .map_err(|_| Errno::EPERM)?;
+        Ok(Lessened(own))
+    }
+}
+
+impl Drop for Lessened {
+    /// If this fails, so does [`Assumed`], which ends the process.
+    fn drop(&mut self) {
+        let _ = set_capabilities(None, self.0);
+    }
 }
 
 /// Gives the thread the daemon's own rights back when it is dropped.

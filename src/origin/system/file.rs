@@ -13,13 +13,19 @@ use crate::origin::habits::Habits;
 use crate::origin::values::{Freshness, Lock, LockKind};
 use bytes::Bytes;
 use nix::errno::Errno;
-use nix::fcntl::{FallocateFlags, FcntlArg, OFlag, copy_file_range, fallocate, fcntl};
+use nix::fcntl::{
+    FallocateFlags, FcntlArg, OFlag, PosixFadviseAdvice, copy_file_range, fallocate, fcntl,
+    posix_fadvise,
+};
 use nix::sys::stat::Mode;
 use nix::sys::uio::pwrite;
 use nix::unistd::{Whence, fdatasync, fsync, lseek};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use std::any::Any;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+
+/// How often a read is repeated while its client keeps finding the file shorter.
+const SHRINKS: usize = 64;
 
 pub(super) struct SystemFile {
     pub fd: OwnedFd,
@@ -27,20 +33,53 @@ pub(super) struct SystemFile {
     pub filesystem: Filesystem,
     /// `O_APPEND` and `O_DIRECT`, as they are set now. `None` if an earlier process may be setting them too.
     status: Mutex<Option<OFlag>>,
+    /// Shared by reads, but for one that must be alone.
+    reading: RwLock<()>,
 }
 
 impl SystemFile {
     pub fn new(fd: OwnedFd, flags: OFlag, filesystem: Filesystem) -> SystemFile {
-        SystemFile { fd, flags, filesystem, status: Mutex::new(Some(flags & OFlag::O_APPEND)) }
+        SystemFile {
+            fd,
+            flags,
+            filesystem,
+            status: Mutex::new(Some(flags & OFlag::O_APPEND)),
+            reading: RwLock::new(()),
+        }
     }
 
     /// For a descriptor that an earlier process has passed on, and may still be using.
     pub fn shared(fd: OwnedFd, flags: OFlag, filesystem: Filesystem) -> SystemFile {
-        SystemFile { fd, flags, filesystem, status: Mutex::new(None) }
+        SystemFile { fd, flags, filesystem, status: Mutex::new(None), reading: RwLock::new(()) }
     }
 
     pub fn of(descriptor: &dyn Descriptor) -> Result<&SystemFile, Errno> {
         (descriptor as &dyn Any).downcast_ref().ok_or(Errno::EBADF)
+    }
+
+    /// The size that the origin's client goes by. Asks nothing of the server.
+    fn believed_size(&self) -> Result<u64, Errno> {
+        Ok(sys::statx(self.fd.as_fd(), "".as_ref(), libc::AT_STATX_DONT_SYNC, libc::STATX_SIZE)?
+            .stx_size)
+    }
+
+    fn read_once(&self, offset: u64, length: usize, size: u64) -> Result<Bytes, Errno> {
+        let skip = offset as usize % ALIGN;
+        let start = offset - skip as u64;
+        let mut buffer = Buffer::with_room((skip + length).next_multiple_of(ALIGN));
+        while buffer.len() < skip + length {
+            let mut read = || retry(|| buffer.read_more(self.fd.as_fd(), start, 0));
+            let count = match read() {
+                Err(Errno::EINVAL) => {
+                    self.set_status(OFlag::O_DIRECT, false).and_then(|()| read())?
+                }
+                count => count?,
+            };
+            if count == 0 || start + buffer.len() as u64 == size {
+                break;
+            }
+        }
+        Ok(narrow(&buffer.freeze(), skip, length))
     }
 
     fn set_status(&self, flag: OFlag, on: bool) -> Result<(), Errno> {
@@ -88,25 +127,28 @@ impl Descriptor for SystemFile {
     }
 
     fn read(&self, who: &Who, offset: u64, length: usize, size: u64) -> Outcome<Bytes> {
-        let skip = offset as usize % ALIGN;
-        let start = offset - skip as u64;
-        let mut buffer = Buffer::with_room((skip + length).next_multiple_of(ALIGN));
         call(who, || {
-            while buffer.len() < skip + length {
-                let mut read = || retry(|| buffer.read_more(self.fd.as_fd(), start, 0));
-                let count = match read() {
-                    Err(Errno::EINVAL) => {
-                        self.set_status(OFlag::O_DIRECT, false).and_then(|()| read())?
-                    }
-                    count => count?,
-                };
-                if count == 0 || start + buffer.len() as u64 == size {
-                    break;
+            let beside_others = self.reading.read();
+            let data = self.read_once(offset, length, size)?;
+            drop(beside_others);
+            if !self.filesystem.habits.pads_reads
+                || data.last() != Some(&0)
+                || self.believed_size()? >= size
+            {
+                return Ok(data);
+            }
+            // The file has shrunk, and of the reads that found that out, all but one were filled up with zeros.
+            let _alone = self.reading.write();
+            for _ in 0..SHRINKS {
+                let before = self.believed_size()?;
+                posix_fadvise(&self.fd, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED)?;
+                let data = self.read_once(offset, length, size)?;
+                if data.last() != Some(&0) || self.believed_size()? == before {
+                    return Ok(data);
                 }
             }
-            Ok(())
-        })?;
-        Ok(narrow(&buffer.freeze(), skip, length))
+            Err(Errno::EIO)
+        })
     }
 
     fn write(&self, who: &Who, offset: u64, data: &[u8], append: bool) -> Outcome<usize> {

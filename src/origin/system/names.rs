@@ -184,6 +184,12 @@ impl Backend for System {
         })
     }
 
+    fn sync_filesystem(&self) -> Outcome<()> {
+        self.at(&Who::Owner, Path::new(""), |top, name| {
+            nix::unistd::syncfs(open_folder(top, name)?)
+        })
+    }
+
     fn root_inode(&self) -> Outcome<u64> {
         self.in_root(&Who::Owner, |root| Ok(fstat(root)?.st_ino))
     }

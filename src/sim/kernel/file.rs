@@ -16,7 +16,7 @@ const MOST_READ_AHEAD: usize = 32;
 /// The daemon expects a page that it has refused to be asked for again within this time.
 const PROMPT: Duration = Duration::from_secs(1);
 /// Locks belong to open files, as with `flock`, so the process that closes one holds none.
-const PROCESS: Owner = Owner(0);
+const PROCESS: Owner = Owner::Fcntl(0);
 
 /// RELEASE is sent when the last reference goes, which may be that of a read ahead.
 pub struct File {
@@ -90,7 +90,7 @@ impl File {
             trace!("  inode {} is opened without its pages", inode.number());
             inode.drop_pages();
         }
-        Arc::new(File { inode, opened, flags, owner: Owner(runtime::now().0) })
+        Arc::new(File { inode, opened, flags, owner: Owner::Flock(runtime::now().0) })
     }
 
     /// `st_ino`.

@@ -1,0 +1,61 @@
+//! Which copies the kernel may read by itself. It checks no checksum, so each is read through here first.
+
+use std::os::unix::fs::MetadataExt;
+
+use parking_lot::Mutex;
+
+use super::file::{Need, OpenFile};
+use crate::call::{Context, Reach, Who};
+use crate::copies::{Copy, CopyRef, NodeId};
+use crate::quota::Shelf;
+use crate::table::{Table, Tick};
+
+const KEPT: usize = 1 << 16;
+
+/// A copy, and when its file was last written.
+type Seal = (CopyRef, i64, i64);
+
+pub(super) struct Verified(Mutex<Table<NodeId, Seal>>);
+
+impl Default for Verified {
+    fn default() -> Verified {
+        Verified(Mutex::new(Table::new(KEPT)))
+    }
+}
+
+fn seal(copy: &Copy) -> Option<Seal> {
+    let found = copy.file.get().ok()?.metadata().ok()?;
+    Some((copy.place(), found.mtime(), found.mtime_nsec()))
+}
+
+impl OpenFile {
+    /// Whether the copy has been checked since it was last written. If not, that is begun.
+    pub fn is_verified(&self, copy: &Copy) -> bool {
+        let Some(seal) = seal(copy).filter(|seal| seal.0.shelf != Shelf::Partial) else {
+            return false;
+        };
+        let is_verified = self.has_seal(seal);
+        if !is_verified {
+            let file = self.clone();
+            self.shared.runtime.spawn(move || _ = file.verify());
+        }
+        is_verified
+    }
+
+    fn has_seal(&self, seal: Seal) -> bool {
+        self.shared.verified.0.lock().get(&self.id(), Tick::ZERO) == Some(&seal)
+    }
+
+    fn verify(&self) -> Option<()> {
+        let _only_one = self.verifying.try_lock()?;
+        let copy = self.copy(&Context::new(Who::Owner, Reach::Disk), Need::Blocks).ok()?.0?;
+        let seal = seal(&copy).filter(|seal| !self.has_seal(*seal))?;
+        match copy.verify() {
+            Ok(()) => {
+                self.shared.verified.0.lock().insert(self.id(), seal, Tick::NEVER, Tick::ZERO)
+            }
+            Err(fault) => self.copy_unreadable(&copy, fault),
+        }
+        Some(())
+    }
+}

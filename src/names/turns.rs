@@ -1,0 +1,159 @@
+//! Taking turns with other machines. Whoever has made a name exclusively, or been granted a lock, must
+//! see what the one before has done, whatever the timeouts.
+
+use std::collections::VecDeque;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::{Arc, Weak};
+
+use nix::unistd::{Pid, getsid};
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+
+use super::listing::{Lister, Listings};
+use super::lookup::{ENTRIES_PER_LOOKUP, Lookups};
+use super::name::{Link, LinkRef};
+use crate::call::{Context, Process, Reach};
+use crate::copies::NodeId;
+use crate::error::{Error, Result};
+use crate::table::Tick;
+
+/// Lock files that are never removed here give way to newer ones.
+const LOCK_FILES_KEPT: usize = 256;
+
+/// A login session has a lock for as long as this lives.
+pub(crate) struct SessionHold {
+    /// When it was last granted one.
+    since: AtomicU64,
+    all: Arc<AtomicUsize>,
+}
+
+impl Drop for SessionHold {
+    fn drop(&mut self) {
+        self.all.fetch_sub(1, SeqCst);
+    }
+}
+
+pub(crate) struct Turns {
+    lookups: Arc<Lookups>,
+    listings: Arc<Listings>,
+    sessions: Mutex<FxHashMap<Pid, Weak<SessionHold>>>,
+    /// Counts the holds, so that a hit can ask without a lock.
+    holds: Arc<AtomicUsize>,
+    lock_files: Mutex<VecDeque<(Link, Arc<SessionHold>)>>,
+}
+
+pub(crate) fn is_lock_file(link: &Link) -> bool {
+    link.name.as_encoded_bytes().ends_with(b".lock")
+}
+
+fn session_of(pid: u32) -> Option<Pid> {
+    (pid != 0).then(|| getsid(Some(Pid::from_raw(pid as i32))).ok())?
+}
+
+fn are_of_one_process(one: u32, other: u32) -> bool {
+    one == other || Process::read(one).id().is_some_and(|id| Process::read(other).id() == Some(id))
+}
+
+impl Turns {
+    pub(super) fn new(lookups: Arc<Lookups>, listings: Arc<Listings>) -> Turns {
+        let (sessions, holds, lock_files) = Default::default();
+        Turns { lookups, listings, sessions, holds, lock_files }
+    }
+
+    /// The thread `pid` has been granted a lock.
+    pub fn hold(&self, pid: u32) -> Option<Arc<SessionHold>> {
+        let (session, mut sessions) = (session_of(pid)?, self.sessions.lock());
+        let hold = sessions.get(&session).and_then(Weak::upgrade).unwrap_or_else(|| {
+            self.holds.fetch_add(1, SeqCst);
+            let hold = Arc::new(SessionHold { since: AtomicU64::new(0), all: self.holds.clone() });
+            sessions.retain(|_, hold| hold.strong_count() > 0);
+            sessions.insert(session, Arc::downgrade(&hold));
+            hold
+        });
+        hold.since.store(self.lookups.memory.runtime.now().0, SeqCst);
+        Some(hold)
+    }
+
+    fn held_since(&self, cx: &Context) -> Option<Tick> {
+        let session = (self.holds.load(SeqCst) > 0).then(|| session_of(cx.caller.pid))??;
+        let hold = self.sessions.lock().get(&session)?.upgrade()?;
+        Some(Tick(hold.since.load(SeqCst)))
+    }
+
+    /// The origin has granted a lock on this file. Says whether the kernel is being told to forget anything.
+    pub fn begin_beside(&self, file: NodeId) -> bool {
+        self.lookups.memory.with(|tree| {
+            let links = tree.nodes.get(file).into_iter().flat_map(|node| node.links());
+            for folder in links.map(|link| link.parent).collect::<Vec<_>>() {
+                tree.begin_turn(folder, Some(file));
+            }
+            tree.withdraw_denials();
+            tree.has_news_for_the_kernel()
+        })
+    }
+
+    /// The origin has let the caller make `link`, which leads to `id`, where there was no such name.
+    pub fn made(&self, cx: &Context, link: &Link, id: NodeId) {
+        let (memory, pid) = (&self.lookups.memory, cx.caller.pid);
+        let maker = memory.read(|tree| tree.maker_in(link.parent));
+        let is_unpacking = maker.is_some_and(|maker| are_of_one_process(maker, pid));
+        memory.with(|tree| tree.made_exclusively(link.parent, id, pid, is_unpacking));
+        if let Some(hold) = (is_lock_file(link) && !is_unpacking).then(|| self.hold(pid)).flatten()
+        {
+            let mut lock_files = self.lock_files.lock();
+            lock_files.truncate(LOCK_FILES_KEPT - 1);
+            lock_files.push_front((link.clone(), hold));
+        }
+    }
+
+    /// A name has been removed or renamed, as a lock's is at the end of a turn.
+    pub fn taken(&self, link: &Link, is_removed: bool) {
+        if is_lock_file(link) {
+            self.lock_files.lock().retain(|(held, _)| held != link);
+        }
+        if is_removed || is_lock_file(link) {
+            self.lookups.memory.with(|tree| tree.forget_maker(link.parent));
+        }
+    }
+
+    /// To be called before a file or folder is opened.
+    pub fn before_open(&self, cx: &Context, id: NodeId) -> Result<()> {
+        let Some(since) = self.held_since(cx).filter(|_| !cx.stale_ok) else { return Ok(()) };
+        let link = self.lookups.memory.with(|tree| {
+            let node = tree.nodes.get(id)?;
+            let link = node.link().cloned().filter(|_| !node.attr.is_folder());
+            tree.join_turn(link.as_ref().map_or(id, |link| link.parent), since);
+            link
+        });
+        link.map_or(Ok(()), |link| self.before_lookup(cx, &link))
+    }
+
+    /// Lists the name's folder, if the checks that a turn has made due cost less that way.
+    pub fn before_lookup(&self, cx: &Context, link: &Link) -> Result<()> {
+        let (since, habits) = (self.held_since(cx), || self.lookups.origin.habits());
+        let checks = self.lookups.memory.with(|tree| {
+            since
+                .filter(|_| !cx.stale_ok)
+                .into_iter()
+                .for_each(|it| tree.join_turn(link.parent, it));
+            tree.checks_without_listing(LinkRef(link.parent, &link.name))
+        });
+        let Some(checks) = checks.filter(|_| !cx.stale_ok && habits().remote) else {
+            return Ok(());
+        };
+        // Only a listing gets past such a client's own cache, and it brings all the attributes along.
+        let is_free = habits().renews_only_at_open && !habits().forced_lag.is_zero();
+        let entries_per_name = if is_free { ENTRIES_PER_LOOKUP } else { 1 };
+        cx.need(Reach::Origin)?;
+        let is_worth_it = self.lookups.memory.with(|tree| {
+            tree.count_check(link.parent);
+            (is_free || checks > 1) && tree.worth_listing(link.parent, checks + 1, entries_per_name)
+        });
+        match is_worth_it.then(|| self.listings.list(cx, link.parent, Lister::Guess)) {
+            // The name itself may be asked about even where its folder cannot be listed.
+            Some(Err(Error::Os(_) | Error::Offline)) | None => Ok(()),
+            Some(listed) => listed,
+        }
+    }
+}

@@ -59,7 +59,7 @@ fn tree() -> Vec<Scenario> {
     let cold = row("tar-cold", "`tar` the tree, cold", work::tar).aim(Faster(Origin, 5.0));
     let warm =
         row("tar-warm", "`tar`, warm", work::tar).aim(Within(Local, 4.0)).aim(Faster(Rclone, 3.0));
-    let plain = row("tar-warm-plain", "`tar`, warm, `nopassthrough`", work::tar);
+
     let again: Work = work::tar_after_remount;
     let remount = row("tar-remount", "`tar` after a remount", again).aim(Faster(Origin, 25.0));
     let forever = row("tar-forever", "the same, `actimeo=forever`", again).aim(NoRequests);
@@ -70,7 +70,6 @@ fn tree() -> Vec<Scenario> {
     vec![
         on(Set::Tree, [cold, warm, remount]),
         on(Set::Tree, [fill_cache(work::tar), forever]).options("actimeo=forever"),
-        on(Set::Tree, [fill_cache(work::tar), plain]).options("nopassthrough"),
         on(Set::Tree, [near]).round_trip(1.0),
         on(Set::Tree, [far]).round_trip(50.0),
         on(Set::Tree, [local.aim(Within(Local, 5.0))]).local_origin(),
@@ -90,18 +89,18 @@ fn large() -> Vec<Scenario> {
         row("random-1", "a random 4 KiB read, 1 job", one_job).aim(Rate(Local, 90.0)),
         row("random-4", "a random 4 KiB read, 4 jobs", four_jobs).aim(Rate(Local, 90.0)),
     ];
-    let plain: [Row; 5] = [
+    let fixed: [Row; 5] = [
         fill_cache(work::large_first),
-        row("large-warm-plain", "`nopassthrough`: warm", warm),
-        row("large-dropped-plain", "`nopassthrough`: dropped", dropped),
-        row("random-1-plain", "`nopassthrough`: 1 job", one_job),
-        row("random-4-plain", "`nopassthrough`: 4 jobs", four_jobs),
+        row("large-warm-fixed", "passthrough: warm", warm),
+        row("large-dropped-fixed", "passthrough: dropped", dropped),
+        row("random-1-fixed", "passthrough: 1 job", one_job),
+        row("random-4-fixed", "passthrough: 4 jobs", four_jobs),
     ];
     let far = row("seek-cold", "4 KiB far into it, cold", work::far_read);
     let local = row("large-local", "256 MiB, cold, local origin", work::large_from_disk);
     vec![
         on(Set::Large, usual),
-        on(Set::Large, plain).options("nopassthrough"),
+        on(Set::Large, fixed).options("ro,actimeo=forever"),
         on(Set::Large, [far.aim(Within(Origin, 2.0))]),
         on(Set::Large, [local.aim(Within(Local, 5.0))]).local_origin(),
     ]

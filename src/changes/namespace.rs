@@ -127,13 +127,13 @@ impl Namespace {
             open.as_ref().map_or(Subject::Named(lease.path(1), &facts.attr), |file| file.subject());
         let linked = origin.link(cx, subject, lease.path(0)).inspect_err(|_| turn.cancel());
         let seen = match names.lookups().unless_moved(id, names.edits().unless_taken(to, linked)) {
-// The kernel's second try must not go by the same lost name.
-Err(STALE) => {
-drop(lease);
-return names.lookups().confirm_names(cx, id, usize::MAX).and(Err(STALE));
-}
-seen => seen?,
-};
+            // The kernel's second try must not go by the same lost name.
+            Err(STALE) => {
+                drop(lease);
+                return names.lookups().confirm_names(cx, id, usize::MAX).and(Err(STALE));
+            }
+            seen => seen?,
+        };
         let same_node = seen.attr.identity.is_known() && facts.attr.same_file(&seen.attr);
         if same_node {
             turn.conclude(&seen);

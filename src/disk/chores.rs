@@ -1,6 +1,6 @@
 //! The ways to have something done on the cache disk: now, or as a *chore* that nobody waits for.
 
-use super::calls::{Access, Call, Helpers, Hung, PATIENCE};
+use super::calls::{Access, Call, Helpers, Hung};
 use crate::text::escape;
 use crate::work;
 use parking_lot::Mutex;
@@ -108,18 +108,6 @@ impl CacheDisk {
             }
         }
         Ok(())
-    }
-
-    /// For a job that may rightly take long. `None` if it has not ended in the usual time.
-    pub fn try_slow<T: Send + 'static>(
-        &self,
-        job: impl FnOnce() -> T + Send + 'static,
-    ) -> Option<T> {
-        let Some(helpers) = self.helpers() else { return Some(job()) };
-        helpers.check(Access::Write).ok()?;
-        let (done, result) = mpsc::channel();
-        work::spawn(move || drop(done.send(job())));
-        result.recv_timeout(PATIENCE).ok()
     }
 
     /// Adds a chore. They are done in order, soon, or once the disk answers again.

@@ -198,6 +198,12 @@ impl Memory {
         })
     }
 
+    /// The nodes in memory that have a copy, and whose facts pass `test`.
+    #[cfg(test)]
+    pub fn select_cached(&self, test: impl Fn(&Facts) -> bool) -> Vec<NodeId> {
+        self.read(|tree| tree.select(|node| node.copy.is_some() && test(&tree.facts(node))))
+    }
+
     pub fn node_count(&self) -> usize {
         self.read(|tree| tree.nodes.len())
     }

@@ -180,7 +180,7 @@ impl Sender {
                 if is_crowded {
                     book.desk().crowded.extend(task.steps.iter().flat_map(|step| &step.covers));
                 } else {
-                    self.refuse(task, error);
+                    self.refuse(task, error, urging.ticket);
                 }
             }
             let may_go = |error| {
@@ -210,7 +210,8 @@ impl Sender {
         Planned { ticket: urging.ticket, end, again_at, not_before, ..Planned::default() }
     }
 
-    fn refuse(&self, task: &Task, error: Error) {
+    /// `ticket` is the last request that the task's round knew of.
+    fn refuse(&self, task: &Task, error: Error, ticket: u64) {
         let (now, mut desk) = (self.book.runtime.now(), self.book.desk());
         let is_left = |mark: &Mark| desk.state.queue.contains_key(mark);
         let left = task.steps.iter().flat_map(|step| &step.covers).copied().filter(is_left).max();
@@ -220,7 +221,9 @@ impl Sender {
         let before = desk.refusals.get(&mark).copied();
         let tries = before.map_or(1, |before| before.tries + 1);
         let pause = RETRY.0.saturating_mul(1 << (tries - 1).min(16)).min(RETRY.1);
-        desk.refusals.insert(mark, Refusal { error, tries, retry_at: now + pause });
+        // A `sync` that has come since must not be answered with a refusal from before it.
+        let retry_at = if desk.urging.ticket == ticket { now + pause } else { Tick::ZERO };
+        desk.refusals.insert(mark, Refusal { error, tries, retry_at });
         let path =
             desk.state.queue.get(&mark).and_then(|event| desk.state.path_of_deed(&event.deed));
         drop(desk);

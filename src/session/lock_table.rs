@@ -125,7 +125,7 @@ mod tests {
                 LockKind::Exclusive => *held != LockKind::Unlock,
                 LockKind::Unlock => false,
             });
-            assert_eq!(table.conflict(Owner::Fcntl(owner as u64), &lock).is_some(), clash);
+            assert_eq!(table.conflict(Owner::Fcntl(owner as u64), &lock, false).is_some(), clash);
             if !clash {
                 table.apply(Owner::Fcntl(owner as u64), lock);
                 model[owner][first..=last].fill(kind);

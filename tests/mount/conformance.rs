@@ -52,18 +52,18 @@ cases!(pjdfstest_fails_nothing_that_ext4_passes: by_default = "", writeback = "w
 
 const HOLES: &str = "posix_fallocate = 1\npunch_hole = 1";
 
-/// For the two variants of the run that has 100,000.
+/// For the variant of the run that has 100,000.
 fn operations() -> u32 {
     setting("NEARCACHE_FSX_OPERATIONS", 30_000) as u32
 }
 
-fn fsx_on_a_local_origin((options, operations): (&str, u32)) {
+#[test]
+fn fsx_on_a_local_origin() {
     // In memory, since fsx syncs after each mapped write.
     let site = Site::on_disk("tmpfs", 16);
-    let mount = site.launch(options).patience(seconds(400)).start();
-    fsx(&site, &mount, operations, HOLES);
+    let mount = site.launch("").patience(seconds(600)).start();
+    fsx(&site, &mount, 100_000, HOLES);
 }
-cases!(fsx_on_a_local_origin: by_default = ("", 100_000), nopassthrough = ("nopassthrough", operations()));
 
 fn fsx_with_writeback((site, options, settings): (Site, &str, &str)) {
     let site = site.cache_on("tmpfs", 256);
@@ -74,11 +74,11 @@ cases!(fsx_with_writeback:
  sshfs = (Site::on_disk("tmpfs", 16).over(Wire { rtt_ms: 1.0, ..Wire::default() }), "writeback", ""),
 );
 
-fn fsx_over_sshfs(options: &str) {
+#[test]
+fn fsx_over_sshfs() {
     let site = Site::on_disk("tmpfs", 16).over(Wire { rtt_ms: 1.0, ..Wire::default() });
-    fsx(&site, &site.mount(options), 5000, "");
+    fsx(&site, &site.launch("").patience(seconds(400)).start(), 5000, "");
 }
-cases!(fsx_over_sshfs: by_default = "", nopassthrough = "nopassthrough");
 
 #[test]
 fn fsx_while_the_cleaner_evicts() {

@@ -1,6 +1,6 @@
 //! A damaged, vanished or failing cache costs a fetch and a log line, never a wrong byte or an error.
 
-use crate::passthrough::open_passthrough;
+use crate::passthrough::{EXACT, open_passthrough};
 use crate::rig::*;
 use crate::support::*;
 use std::fs::{self, File};
@@ -209,12 +209,15 @@ fn the_cache_works_on(kind: &str) {
     site.link().quiet();
     wait_for_true_count(&mount);
     assert!(mount.stat("pages_freed") > 0);
+    mount.launch.options += &format!(",{EXACT}");
     mount.remount();
     let hit = site.link().cost(|| {
         let file = open_passthrough(&mount, "5");
         assert_bytes(&read_range(&file, 0, files.size), &files.bytes(5));
     });
     assert_eq!(hit.reads, 0);
+    mount.launch.options = "max_size=16M".into();
+    mount.remount();
     sh(mount.root(), "echo more >> 5");
     assert_same_tree(mount.root(), &site.export);
 }

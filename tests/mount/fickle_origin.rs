@@ -23,6 +23,8 @@ pub enum Mood {
     RefusesUploads,
     /// This user gets EACCES, which no mode shows.
     Bars(u32),
+    /// All but `statfs` gives this error number.
+    Gives(i32),
 }
 
 #[derive(Clone)]
@@ -43,6 +45,7 @@ impl FickleOrigin {
     fn refusal(&self, caller: &Request) -> Option<Errno> {
         match *self.0.lock().unwrap() {
             Mood::ServerGone => Some(Errno::EIO),
+            Mood::Gives(number) => Some(Errno::from_i32(number)),
             Mood::Bars(uid) if caller.uid() == Some(uid) => Some(Errno::EACCES),
             _ => None,
         }

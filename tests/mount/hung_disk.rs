@@ -1,6 +1,5 @@
 //! A cache disk that hangs costs one short wait. It costs no byte, no pin and no copy.
 
-use crate::passthrough::open_passthrough;
 use crate::rig::*;
 use crate::support::*;
 use std::fs::{self, File};
@@ -140,12 +139,12 @@ fn pins_and_copies_outlast_a_freeze(site: Site) {
 cases!(pins_and_copies_outlast_a_freeze: local = Site::local(), sshfs = Site::sshfs());
 
 #[test]
-fn a_passthrough_descriptor_gets_the_writes_of_a_freeze_afterwards() {
+fn a_reader_gets_the_writes_of_a_freeze() {
     let site = Site::sshfs().cache_on("ext4", 64);
     site.put("big", seeded(1, 5 * MIB));
     let mount = site.mount("");
     mount.cache("big");
-    let reader = open_passthrough(&mount, "big");
+    let reader = File::open(mount.at("big")).unwrap();
     let frozen = Frozen::new(&site);
     goes_on(&mount, "echo one | dd of=big conv=notrunc status=none; echo two >> big");
     reads_right(&site, &mount);
@@ -223,7 +222,7 @@ fn all_goes_on_while_the_device_answers_no_read(first_read: &str) {
     mount_image(&share.join("image"), &disk);
     mount.start();
 
-    // This one's name is in memory again, and it is fit for passthrough.
+    // This one's name is in memory again.
     assert_eq!(state(&mount, "large"), "complete");
     device.stall();
     let stalled = Stalled(&device);

@@ -4,7 +4,7 @@ use crate::rig::*;
 use crate::support::*;
 use std::collections::HashSet;
 use std::fs::{self, File};
-use std::os::unix::fs::{DirEntryExt, MetadataExt, PermissionsExt};
+use std::os::unix::fs::{DirEntryExt, FileExt, MetadataExt, PermissionsExt};
 use std::path::Path;
 
 fn number(path: impl AsRef<Path>) -> u64 {
@@ -142,4 +142,59 @@ fn a_new_file_does_not_show_the_number_of_a_removed_one_that_is_open() {
     assert_eq!(number(site.at("next")), reused);
     assert_ne!(number(mount.at("next")), old.metadata().unwrap().ino());
     assert_eq!((read_range(&old, 0, 4), mount.read("next")), (b"AAAA".into(), b"BBBB".into()));
+}
+
+#[test]
+fn a_second_link_sees_the_writes_through_a_first_that_is_gone() {
+    let site = Site::local();
+    site.put("a", "0");
+    sh(&site.export, "ln a b");
+    let mount = site.mount("");
+    let writer = open_rw(mount.at("a"));
+    writer.write_all_at(b"1", 0).unwrap();
+    fs::remove_file(mount.at("a")).unwrap();
+    let reader = File::open(mount.at("b")).unwrap();
+    assert_eq!(read_range(&reader, 0, 1), b"1");
+    writer.write_all_at(b"2", 0).unwrap();
+    assert_eq!(read_range(&reader, 0, 1), b"2");
+}
+
+fn a_link_works_after_the_files_other_name_has_gone_elsewhere(command: &str) {
+    let site = Site::local();
+    site.put("one/a", "text");
+    sh(&site.export, "mkdir two; ln one/a two/b");
+    let mount = site.mount("actimeo=1,noprefetch");
+    sh(mount.root(), "cat one/a two/b");
+    fs::remove_file(site.at("two/b")).unwrap();
+    outlast_timeout();
+    sh(mount.root(), command);
+}
+cases!(a_link_works_after_the_files_other_name_has_gone_elsewhere: to_link = "ln one/a one/c", to_chmod = "chmod 600 one/a", to_ask = "test -w one/a");
+
+#[test]
+fn after_a_crash_no_write_lands_in_the_file_that_took_a_logs_name() {
+    let site = Site::sshfs();
+    site.put("log", "old");
+    let mut mount = site.mount("");
+    let log = open_rw(mount.at("log"));
+    sh(&site.export, "mv log log.1; echo a colleague wrote this >log");
+    mount.crash();
+    assert!(log.write_all_at(b"ours", 0).is_err());
+    drop(log);
+    assert_eq!(fs::read_to_string(site.at("log")).unwrap(), "a colleague wrote this\n");
+}
+
+#[test]
+fn the_top_is_listed_with_its_own_inode_number() {
+    let site = Site::local();
+    site.put("folder/file", "");
+    let mount = site.launch("").start();
+    let mut listing = nix::dir::Dir::open(
+        &mount.at("folder"),
+        nix::fcntl::OFlag::O_RDONLY,
+        nix::sys::stat::Mode::empty(),
+    )
+    .unwrap();
+    let top = listing.iter().flatten().find(|entry| entry.file_name() == c"..").unwrap();
+    assert_eq!(top.ino(), fs::metadata(&site.export).unwrap().ino());
 }

@@ -7,6 +7,7 @@ use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::signal::Signal;
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
+use std::os::unix::fs::MetadataExt;
 use std::thread;
 
 fn locks_hold_among_local_programs(site: Site) {
@@ -47,9 +48,85 @@ fn locks_show_on_the_origin_and_the_origins_show_here() {
     assert!(try_lock(&here, F_UNLCK, 0, 0) && try_lock(&there, F_UNLCK, 0, 0));
 
     here.lock().unwrap();
-    assert!(!try_lock(&there, F_RDLCK, 12_345, 1));
+    assert!(there.try_lock_shared().is_err());
     here.unlock().unwrap();
-    assert!(try_lock(&there, F_WRLCK, 0, 0));
+    there.try_lock().unwrap();
+}
+
+fn flock_and_fcntl_locks_do_not_meet(site: Site) {
+    let mount = site.mount("");
+    let [a, b, c] = [(); 3].map(|()| open_rw(mount.at("file")));
+    a.lock().unwrap();
+    assert!(try_lock(&b, F_WRLCK, 0, 0) && try_lock(&b, F_UNLCK, 0, 0));
+    assert!(try_lock(&a, F_WRLCK, 0, 0));
+    a.unlock().unwrap();
+    assert!(!try_lock(&c, F_WRLCK, 0, 0));
+    c.try_lock().unwrap();
+}
+cases!(flock_and_fcntl_locks_do_not_meet: local = Site::local(), sshfs = Site::sshfs());
+
+#[test]
+fn two_who_wait_to_upgrade_an_flock_both_get_it() {
+    let site = Site::local();
+    let mount = site.mount("");
+    let files = [(); 2].map(|()| open_rw(mount.at("file")));
+    files.iter().for_each(|file| file.lock_shared().unwrap());
+    let upgrade = |file: &File| file.lock().and_then(|()| file.unlock()).unwrap();
+    thread::scope(|scope| files.iter().for_each(|file| drop(scope.spawn(|| upgrade(file)))));
+}
+
+fn a_lock_from_an_outage_reaches_the_origin_or_its_descriptor_fails(is_taken_there: bool) {
+    let site = Site::local();
+    sh(site.scratch.root(), "mkdir real; echo data >real/db; touch -d yesterday real/db");
+    let bind = || sh(site.scratch.root(), &format!("mount --bind real {}", site.origin.display()));
+    bind();
+    let mount = site.mount("actimeo=1");
+    mount.cache("db");
+    wait_until("the origin to be free", || {
+        shell("/", &format!("umount {}", site.origin.display())).status().unwrap().success()
+    });
+    wait_until("the outage", || {
+        !mount.at("nothing").exists() && mount.status()["state"] == "offline"
+    });
+    let (here, there) =
+        (File::open(mount.at("db")).unwrap(), File::open(site.scratch.path("real/db")).unwrap());
+    here.lock_shared().unwrap();
+    if is_taken_there {
+        there.lock().unwrap();
+    }
+    bind();
+    if is_taken_there {
+        wait_until("the descriptor to fail", || here.read_at(&mut [0; 4], 0).is_err());
+    } else {
+        let holders = || fs::read_to_string("/proc/locks").unwrap();
+        let number = format!(":{} ", there.metadata().unwrap().ino());
+        wait_until("the lock to show", || {
+            holders().lines().any(|it| it.contains("FLOCK") && it.contains(&number))
+        });
+        assert!(there.try_lock().is_err());
+        assert_eq!(read_range(&here, 0, 4), b"data");
+    }
+}
+cases!(a_lock_from_an_outage_reaches_the_origin_or_its_descriptor_fails: free = false, taken = true);
+
+#[test]
+fn an_unlock_sends_mapped_stores_to_a_fuse_origin_that_has_locks() {
+    let site = Site::local();
+    site.put("file", "text");
+    let inner = site.mount("");
+    let outer = Launch::new(
+        inner.root(),
+        &site.scratch.folder("outer"),
+        &site.scratch.path("outer-cache"),
+        "",
+    )
+    .start();
+    let file = open_rw(outer.at("file"));
+    let mut mapping = Mapping::new(&file, 4, true);
+    assert!(try_lock(&file, F_WRLCK, 0, 0));
+    mapping.write(0, b"n");
+    assert!(try_lock(&file, F_UNLCK, 0, 0));
+    assert_eq!(fs::read(site.at("file")).unwrap(), b"next");
 }
 
 fn closing_any_descriptor_ends_a_process_lock(open_another: fn(&Mount) -> File) {
@@ -189,9 +266,8 @@ fn flock_here_and_flock_on_the_origin_exclude_each_other() {
         here.try_lock_shared().unwrap();
         assert!(there.try_lock().is_err());
         there.try_lock_shared().unwrap();
-        // A refused upgrade keeps the shared lock.
-        assert!(here.try_lock().is_err() && there.try_lock().is_err());
-        here.unlock().unwrap();
+        // A refused upgrade gives up the shared lock, as on the origin.
+        assert!(here.try_lock().is_err());
         there.try_lock().unwrap();
         assert!(here.try_lock_shared().is_err());
     }

@@ -1,5 +1,6 @@
 //! An origin that hangs, dies, is unmounted or is absent from the start.
 
+use crate::fickle_origin::{FickleOrigin, Mood};
 use crate::rig::*;
 use crate::support::*;
 use nix::errno::Errno;
@@ -253,4 +254,18 @@ fn a_filesystem_mounted_on_the_origin_later_takes_its_place() {
     site.put("over", "text");
     wait_until("the new origin", || fs::read(mount.at("over")).is_ok());
     assert_eq!(names(mount.root()), ["over"]);
+}
+
+#[test]
+fn an_error_that_has_no_name_is_still_an_error() {
+    let site = Site::local();
+    let (origin, _session) = FickleOrigin::mount(&site.origin);
+    let mount = site.mount("actimeo=600,noprefetch");
+    let file = std::fs::File::open(mount.at("file")).unwrap();
+    origin.set(Mood::Gives(200));
+    assert!(std::io::read_to_string(&file).is_err());
+    assert!(
+        std::fs::read_dir(mount.root()).and_then(|all| all.collect::<Result<Vec<_>, _>>()).is_err()
+    );
+    origin.set(Mood::Well);
 }

@@ -1,11 +1,12 @@
-//! Kernel passthrough, and all that can happen to a file while a descriptor uses it.
+//! Kernel passthrough where it is exact, and a large file's readers everywhere else.
 
 use crate::rig::*;
 use crate::support::*;
 use std::fs::{self, File};
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 
 const SIZE: usize = 5 * MIB;
+pub const EXACT: &str = "ro,actimeo=forever";
 
 /// An origin with the old file `big`, and a mount that has its copy.
 fn cached(options: &str) -> (Site, Mount, Vec<u8>) {
@@ -20,17 +21,22 @@ fn cached(options: &str) -> (Site, Mount, Vec<u8>) {
 pub fn open_passthrough(mount: &Mount, name: &str) -> File {
     let status = mount.status();
     assert_eq!(status["passthrough"], true, "{}", status["passthrough_off_reason"]);
-    // The kernel tells the daemon of a close only after close has returned.
-    wait_until("all files to be closed", || mount.stat("open_files") == 0);
-    let before = mount.stat("passthrough_opens");
-    let file = File::open(mount.at(name)).unwrap();
-    assert_eq!(mount.stat("passthrough_opens"), before + 1);
-    file
+    let mut file = None;
+    // The first open has the copy verified.
+    wait_until("an open on passthrough", || {
+        // The kernel tells the daemon of a close only after close has returned.
+        file = None;
+        wait_until("all files to be closed", || mount.stat("open_files") == 0);
+        let before = mount.stat("passthrough_opens");
+        file = Some(File::open(mount.at(name)).unwrap());
+        mount.stat("passthrough_opens") > before
+    });
+    file.unwrap()
 }
 
 #[test]
 fn a_large_complete_file_is_read_without_the_daemon() {
-    let (_site, mount, bytes) = cached("");
+    let (_site, mount, bytes) = cached(EXACT);
     let file = open_passthrough(&mount, "big");
     let served = mount.stat("bytes_from_cache");
     drop_pages(mount.at("big"));
@@ -41,22 +47,40 @@ fn a_large_complete_file_is_read_without_the_daemon() {
 }
 
 #[test]
-fn small_and_recently_changed_files_are_not_passed_through() {
-    let site = Site::sshfs();
-    site.put("small", seeded(1, MIB));
-    site.put("young", seeded(2, SIZE));
-    sh(&site.export, "touch -d '10 seconds ago' young");
-    let mount = site.mount("");
-    for name in ["small", "young"] {
-        assert_bytes(&mount.cache(name), &mount.read(name));
-    }
-    assert_eq!(mount.stat("passthrough_opens"), 0);
+fn a_small_file_is_not_passed_through() {
+    let (site, mount, _) = cached(EXACT);
+    site.put("later/small", seeded(1, MIB));
+    drop(open_passthrough(&mount, "big"));
+    mount.command(&["refresh"], "");
+    let before = mount.stat("passthrough_opens");
+    assert_bytes(&mount.cache("later/small"), &mount.read("later/small"));
+    assert_eq!(mount.stat("passthrough_opens"), before);
+}
+
+fn every_read_goes_through_the_daemon(options: &str) {
+    let (_site, mount, bytes) = cached(options);
+    assert_served_by_the_daemon(&mount, "big", &bytes);
+}
+cases!(every_read_goes_through_the_daemon: by_default = "", with_timeouts = "ro", with_writes = "actimeo=forever", with_nopassthrough = "ro,actimeo=forever,nopassthrough");
+
+#[test]
+fn a_reader_of_a_large_quiet_log_sees_what_is_appended_elsewhere() {
+    let site = Site::local();
+    site.put("log", seeded(1, SIZE));
+    let mount = site.mount("actimeo=1");
+    mount.cache("log");
+    let reader = File::open(mount.at("log")).unwrap();
+    sh(&site.export, "printf more >>log");
+    outlast_timeout();
+    assert_eq!(read_range(&reader, SIZE, 4), b"more");
 }
 
 #[test]
-fn nopassthrough_serves_every_read_through_the_daemon() {
-    let (_site, mount, bytes) = cached("nopassthrough");
-    assert_served_by_the_daemon(&mount, "big", &bytes);
+fn an_unaligned_direct_read_works_beside_passthrough() {
+    let (_site, mount, bytes) = cached(EXACT);
+    let _reader = open_passthrough(&mount, "big");
+    let direct = File::options().read(true).custom_flags(libc::O_DIRECT).open(mount.at("big"));
+    assert_bytes(&read_range(&direct.unwrap(), 1, 1000), &bytes[1..1001]);
 }
 
 /// For a large cached file on a mount that cannot use passthrough, and must say why.
@@ -72,9 +96,9 @@ pub fn assert_served_by_the_daemon(mount: &Mount, name: &str, bytes: &[u8]) {
 }
 
 #[test]
-fn own_writes_show_to_a_passthrough_reader_and_reach_the_origin() {
+fn own_writes_show_to_a_reader_and_reach_the_origin() {
     let (site, mount, mut bytes) = cached("");
-    let reader = open_passthrough(&mount, "big");
+    let reader = File::open(mount.at("big")).unwrap();
     let mapped = Mapping::new(&reader, SIZE, false);
     let writer = open_rw(mount.at("big"));
     assert_eq!(writer.metadata().unwrap().ino(), reader.metadata().unwrap().ino());
@@ -84,7 +108,6 @@ fn own_writes_show_to_a_passthrough_reader_and_reach_the_origin() {
 
     let mut mapping = Mapping::new(&writer, SIZE, true);
     mapping.write(MIB, b"mapped");
-    mapping.sync();
     bytes[MIB..MIB + 6].copy_from_slice(b"mapped");
     assert_bytes(&mapped.read(), &bytes);
 
@@ -98,31 +121,13 @@ fn own_writes_show_to_a_passthrough_reader_and_reach_the_origin() {
 }
 
 #[test]
-fn a_truncate_shows_to_a_passthrough_reader() {
-    let (_site, mount, _) = cached("");
-    let reader = open_passthrough(&mount, "big");
-    fs::write(mount.at("big"), "short").unwrap();
-    assert_eq!(std::io::read_to_string(reader).unwrap(), "short");
-}
-
-#[test]
-fn a_mapping_that_outlives_its_descriptor_blocks_no_writer() {
-    let (site, mount, _) = cached("");
-    let mapped = Mapping::new(&open_passthrough(&mount, "big"), SIZE, false);
-    let writer = open_rw(mount.at("big"));
-    writer.write_all_at(b"new", 0).unwrap();
-    close(writer).unwrap();
-    assert_bytes(&mapped.read(), &fs::read(site.at("big")).unwrap());
-}
-
-#[test]
 fn a_new_version_opens_while_the_old_is_passed_through() {
-    let (site, mount, old) = cached("actimeo=1");
+    let (site, mount, old) = cached(EXACT);
     let reader = open_passthrough(&mount, "big");
     let new = seeded(2, SIZE + 1);
     replace(site.at("big"), &new);
     backdate(site.at("big"));
-    outlast_timeout();
+    mount.command(&["refresh"], "");
     assert_bytes(&mount.cache("big"), &new);
     assert_bytes(&mount.read("big"), &new);
     assert_bytes(&read_range(&reader, 0, SIZE), &old);
@@ -130,7 +135,7 @@ fn a_new_version_opens_while_the_old_is_passed_through() {
 
 #[test]
 fn a_lock_brings_a_passthrough_reader_up_to_date() {
-    let (site, mount, _) = cached("actimeo=600");
+    let (site, mount, _) = cached(EXACT);
     let reader = open_passthrough(&mount, "big");
     open_rw(site.at("big")).write_all_at(b"changed", 99).unwrap();
     reader.lock_shared().unwrap();
@@ -138,51 +143,24 @@ fn a_lock_brings_a_passthrough_reader_up_to_date() {
 }
 
 #[test]
-fn a_lock_makes_up_for_a_write_that_the_cache_disk_refused() {
-    let site = Site::local().cache_on("tmpfs", 32);
-    site.put("big", vec![0; SIZE]);
-    let (mount, disk) = (site.mount("nocleaner"), site.scratch.path("disk"));
-    mount.cache("big");
-    let reader = open_passthrough(&mount, "big");
-    sh(&disk, "cat /dev/zero >ballast || true");
-    sh(mount.root(), "echo changed | dd of=big bs=1M seek=1 conv=notrunc");
-    sh(&disk, "rm ballast");
-    reader.lock_shared().unwrap();
-    assert_eq!(read_range(&reader, MIB, 8), b"changed\n");
-}
-
-#[test]
-fn a_passthrough_readers_lock_holds_against_a_writer() {
-    let (_site, mount, _) = cached("");
-    let reader = open_passthrough(&mount, "big");
-    reader.lock_shared().unwrap();
-    let writer = open_rw(mount.at("big"));
-    assert!(writer.try_lock().is_err());
-    reader.unlock().unwrap();
-    writer.try_lock().unwrap();
-}
-
-#[test]
 fn eviction_disturbs_no_passthrough_reader() {
-    let (_site, mount, bytes) = cached("");
+    let (_site, mount, bytes) = cached(EXACT);
     let reader = open_passthrough(&mount, "big");
     fs::remove_file(&mount.copies()[0].0).unwrap();
     assert_bytes(&mount.read("big"), &bytes);
     assert_bytes(&read_range(&reader, 0, SIZE), &bytes);
-    open_rw(mount.at("big")).write_all_at(b"own", 0).unwrap();
-    assert_eq!(read_range(&reader, 0, 3), b"own");
 }
 
 #[test]
 fn a_cut_copy_is_not_passed_through() {
-    let (_site, mount, bytes) = cached("");
+    let (_site, mount, bytes) = cached(EXACT);
     open_rw(&mount.copies()[0].0).set_len(MIB as u64).unwrap();
     drop_pages(mount.at("big"));
     assert_bytes(&mount.read("big"), &bytes);
 }
 
 #[test]
-fn verify_finds_damage_that_passthrough_cannot() {
+fn verify_finds_a_damaged_copy() {
     let (_site, mount, bytes) = cached("");
     open_rw(&mount.copies()[0].0).write_all_at(&[!bytes[MIB]], MIB as u64).unwrap();
     nearcache().arg("verify").arg(mount.root()).output().unwrap();
@@ -191,27 +169,16 @@ fn verify_finds_damage_that_passthrough_cannot() {
     assert_bytes(&mount.read("big"), &bytes);
 }
 
-#[test]
-fn a_passthrough_reader_follows_fsx() {
-    let site = Site::sshfs();
-    site.put("fsx", seeded(1, SIZE));
-    let mount = site.mount("actimeo=600");
-    mount.cache("fsx");
-    let mut reader = open_passthrough(&mount, "fsx");
-    fsx(&site, &mount, 1000, "");
-    let mut seen = Vec::new();
-    std::io::Read::read_to_end(&mut reader, &mut seen).unwrap();
-    assert_bytes(&seen, &fs::read(site.at("fsx")).unwrap());
+fn a_copy_that_is_damaged_after_it_was_passed_through_is_not_served(remounts: bool) {
+    let (_site, mut mount, bytes) = cached(EXACT);
+    drop(open_passthrough(&mount, "big"));
+    wait_until("all files to be closed", || mount.stat("open_files") == 0);
+    open_rw(&mount.copies()[0].0).write_all_at(&[!bytes[MIB]], MIB as u64).unwrap();
+    if remounts {
+        mount.remount();
+    }
+    drop_pages(mount.at("big"));
+    assert_bytes(&mount.read("big"), &bytes);
+    assert_eq!(mount.stat("damaged_copies"), 1);
 }
-
-#[test]
-fn copy_file_range_sees_an_append_made_beside_a_passthrough_reader() {
-    let (site, mount, _) = cached("");
-    let reader = open_passthrough(&mount, "big");
-    std::io::Write::write_all(&mut open_with(mount.at("big"), libc::O_APPEND), b"more").unwrap();
-    let out = open_rw(mount.at("out"));
-    let copied = nix::fcntl::copy_file_range(&reader, Some(&mut (SIZE as i64)), &out, None, 100);
-    assert_eq!(copied, Ok(4));
-    close(out).unwrap();
-    assert_eq!(std::fs::read(site.at("out")).unwrap(), b"more");
-}
+cases!(a_copy_that_is_damaged_after_it_was_passed_through_is_not_served: in_that_mount = false, in_the_next = true);

@@ -384,3 +384,30 @@ fn a_reader_keeps_a_file_that_is_removed_by_someone_who_may_not_read_it() {
         );
     });
 }
+
+#[test]
+fn root_without_capabilities_gets_what_the_origin_gives_it() {
+    let site = Site::local();
+    ["secret", "open"].into_iter().for_each(|name| site.put(name, name));
+    sh(&site.export, "chown 4242 secret open; chmod 600 secret");
+    let mount = site.mount("");
+    mount.cache("secret");
+    for root in [&site.origin, mount.root()] {
+        let may = |command: &str| {
+            shell(root, &format!("setpriv --bounding-set=-all --inh-caps=-all {command}"))
+                .output()
+                .unwrap()
+                .status
+                .success()
+        };
+        let commands = [
+            "cat open",
+            "cat secret",
+            "test -r secret",
+            "chown 0 secret",
+            "chmod 666 open",
+            "truncate -s0 open",
+        ];
+        assert_eq!(commands.map(may), [true, false, false, false, false, false]);
+    }
+}

@@ -318,7 +318,7 @@ pub fn check_reads<'a>(
         };
         match outcome.and_then(|()| check_unmixed(history, writes, &files, call)) {
             Ok(()) => {}
-            
+
             Err(why) if why.starts_with("end") && gaps::growth_was_dropped(history, call) => {
                 files = before
             }

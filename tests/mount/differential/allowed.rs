@@ -32,8 +32,11 @@ fn descriptor<'a>(ledger: &'a Ledger, Step(who, call): &Step) -> Option<(&'a Hel
     Some((ledger.get(*who, *slot)?, *usage))
 }
 
-/// "`flock`": it meets `fcntl` locks, and a change of kind that is refused keeps the old lock.
+/// "`flock` on NFS and SMB": it meets `fcntl` locks, and a change of kind that is refused keeps the old lock.
 fn flock_is_a_whole_file_lock(ledger: &Ledger, step: &Step) -> Option<Plan> {
+    if !ledger.kind.is_nfs() && ledger.kind != Kind::Smb {
+        return None;
+    }
     let (is_flock, wanted) = match step.1 {
         Call::On(_, Use::Lock(family, lock, _)) => (family == Family::Flock, lock),
         Call::On(_, Use::TestLock(_)) | Call::TryLock(..) => (false, Lock::Exclusive),

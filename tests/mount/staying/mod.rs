@@ -50,6 +50,9 @@ fn what_a_reader_holds_goes_on((site, options, event): (Site, &str, fn(&mut Moun
     sh(&site.export, "cp /bin/sleep a/program");
     let mut mount = site.mount(&format!("lookup_entries=2,{options}"));
     ["a/small", "a/gone", "a/large"].into_iter().for_each(|name| drop(mount.cache(name)));
+    let passed = options
+        .contains("forever")
+        .then(|| crate::passthrough::open_passthrough(&mount, "a/large"));
     let open = |name| File::open(mount.at("a").join(name)).unwrap();
     let files = [("small", &small), ("unread", &small), ("gone", &small), ("large", &large)];
     let files = files.map(|(name, bytes)| (open(name), bytes));
@@ -88,17 +91,19 @@ fn what_a_reader_holds_goes_on((site, options, event): (Site, &str, fn(&mut Moun
         open_rw(mount.at("a/large")).write_all_at(b"new", 0).unwrap();
         assert_eq!(read_range(&files[3].0, 0, 3), b"new");
     }
-    drop((files, mapping, program));
+    drop((files, mapping, program, passed));
 }
 cases!(what_a_reader_holds_goes_on:
     through_a_reload = (Site::local(), "rw", Mount::reload),
     through_a_reload_over_sshfs = (Site::sshfs(), "allow_other", Mount::reload),
     through_a_reload_with_writeback = (Site::sshfs(), "writeback", Mount::reload),
-    through_a_reload_with_fastopen = (Site::local(), "ro,fastopen", Mount::reload),
+    through_a_reload_with_passthrough = (Site::local(), "ro,actimeo=forever", Mount::reload),
+through_a_reload_with_fastopen = (Site::local(), "ro,fastopen", Mount::reload),
     through_a_crash = (Site::local(), "rw", Mount::crash),
     through_a_crash_over_sshfs = (Site::sshfs(), "allow_other", Mount::crash),
     through_a_crash_with_writeback = (Site::sshfs(), "writeback", Mount::crash),
-    through_a_crash_with_fastopen = (Site::local(), "ro,fastopen", Mount::crash),
+    through_a_crash_with_passthrough = (Site::local(), "ro,actimeo=forever", Mount::crash),
+through_a_crash_with_fastopen = (Site::local(), "ro,fastopen", Mount::crash),
 );
 
 fn a_listing_under_way_gives_each_name_once(event: fn(&mut Mount)) {

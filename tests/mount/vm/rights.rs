@@ -93,6 +93,10 @@ fn a_revoked_acl_lapses(permissions: &str) {
         assert_eq!(readable(BOB, mount.root()), 0);
         for root in [mount.root(), &site.origin] {
             assert_eq!(read_as(BOB, &[], &root.join("folder/0")), Err(Errno::EACCES));
+            assert_eq!(
+                errno(as_user(BOB, &[], || fs::metadata(root.join("folder/0")))),
+                Errno::EACCES
+            );
             let listed = as_user(BOB, &[], || fs::read_dir(root.join("folder")));
             assert_eq!(errno(listed), Errno::EACCES);
         }
@@ -138,6 +142,10 @@ fn a_user_without_a_ticket_reads_nothing(permissions: &str) {
     assert_eq!(readable(ANN, mount.root()), FILES);
     for root in [&site.origin, mount.root()] {
         assert_eq!(read_as(UNKNOWN, &[], &root.join("folder/0")), Err(Errno::EACCES));
+        assert_eq!(
+            errno(as_user(UNKNOWN, &[], || fs::metadata(root.join("folder/0")))),
+            Errno::EACCES
+        );
         let listed = as_user(UNKNOWN, &[], || fs::read_dir(root.join("folder")));
         assert_eq!(errno(listed), Errno::EACCES);
     }

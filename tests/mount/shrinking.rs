@@ -1,0 +1,94 @@
+//! No program gets bytes that were never in the file, though the kernel fills up short reads with zeros.
+
+use crate::rig::*;
+use crate::support::*;
+use std::fs::{self, File};
+use std::io::ErrorKind;
+use std::os::unix::fs::FileExt;
+use std::thread;
+
+/// Reads from `at` to the end, and gives where that is.
+fn read_on(file: &File, mut at: usize, step: usize) -> usize {
+    let mut buffer = vec![0; step];
+    loop {
+        match file.read_at(&mut buffer, at as u64) {
+            Ok(0) => return at,
+            Ok(count) => {
+                assert!(!buffer[..count].contains(&0), "zeros after {at}");
+                at += count;
+            }
+            Err(error) => assert_eq!(error.kind(), ErrorKind::Interrupted),
+        }
+    }
+}
+
+fn a_log_that_is_cut_under_its_readers_gives_no_zeros((site, readers): (Site, usize)) {
+    let sizes = [9000, 200_000, 1_000_000].into_iter();
+    let cuts = sizes.flat_map(|old| [0, 100, 4096, 5000, old / 2 + 7].map(|new| (old, new)));
+    let cuts: Vec<_> = cuts.collect();
+    cuts.iter().enumerate().for_each(|(n, cut)| site.put(format!("{n}/log"), vec![b'x'; cut.0]));
+    let mount = site.mount("noprefetch");
+    for (n, (old, new)) in cuts.into_iter().enumerate() {
+        let name = format!("{n}/log");
+        let starts = [(0, 128 * KIB), (old - 3000, 128 * KIB), (old / 2, 4 * KIB)];
+        let files: Vec<_> = (0..readers).map(|_| File::open(mount.at(&name)).unwrap()).collect();
+        open_rw(site.at(&name)).set_len(new as u64).unwrap();
+        thread::scope(|scope| {
+            for (file, (at, step)) in files.iter().zip(starts) {
+                scope.spawn(move || assert_eq!(read_on(file, at, step), at.max(new), "of {old}"));
+            }
+        });
+    }
+}
+cases!(a_log_that_is_cut_under_its_readers_gives_no_zeros:
+    one_reader = (Site::local(), 1),
+    three_readers = (Site::local(), 3),
+    one_reader_over_sshfs = (Site::sshfs(), 1),
+);
+
+#[test]
+fn a_file_that_was_written_just_before_a_crash_reads_as_written() {
+    let site = Site::local();
+    let mut mount = site.mount("");
+    for name in ["a", "b", "c", "d"] {
+        fs::write(mount.at(name), [b'x'; 9000]).unwrap();
+        let file = File::open(mount.at(name)).unwrap();
+        mount.crash();
+        assert_eq!(read_on(&file, 0, MIB), 9000);
+    }
+}
+
+#[test]
+fn an_outage_after_a_crash_shows_no_size_from_before_a_close() {
+    let site = Site::sshfs();
+    site.put("file", "old");
+    let mut mount = site.mount("");
+    mount.cache("file");
+    let file = open_with(mount.at("file"), libc::O_APPEND);
+    file.write_all_at(b"er", 3).unwrap();
+    close(file).unwrap();
+    mount.kill();
+    site.link().cut();
+    mount.start();
+    assert_eq!(size(mount.at("file")), 5);
+}
+
+fn two_mounts_that_write_alternate_blocks_both_read_all_of_them(exists: bool) {
+    let (site, block) = (Site::local(), 64 * KIB);
+    let truth = seeded(1, 64 * block);
+    site.put("file", vec![0; if exists { truth.len() } else { 0 }]);
+    let mounts = [site.mount("actimeo=1"), site.mount_beside("second", "actimeo=1")];
+    let files = mounts.each_ref().map(|mount| (mount.read("file"), open_rw(mount.at("file"))).1);
+    thread::scope(|scope| {
+        for (first, file) in files.iter().enumerate() {
+            let blocks = truth.chunks(block).enumerate().skip(first).step_by(2);
+            scope.spawn(move || {
+                blocks.for_each(|(n, it)| file.write_all_at(it, (n * block) as u64).unwrap())
+            });
+        }
+    });
+    files.into_iter().for_each(|file| close(file).unwrap());
+    outlast_timeout();
+    mounts.iter().for_each(|mount| assert_bytes(&mount.read("file"), &truth));
+}
+cases!(two_mounts_that_write_alternate_blocks_both_read_all_of_them: in_place = true, in_an_empty_file = false);

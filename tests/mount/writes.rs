@@ -178,29 +178,31 @@ fn reading_back_what_was_written_fetches_nothing() {
     assert_eq!(site.link().quiet().reads, 0);
 }
 
-fn the_copy_is_kept_by(change: &str) {
+/// `fetched` is what is read from the origin again: the two ends, to compare them, or all that others may have written.
+fn a_change_costs_the_copy((change, fetched): (&str, usize)) {
     let site = Site::local();
     site.put("d/file", seeded(1, 8 * MIB));
     outlast_timeout();
     let mut mount = site.mount("actimeo=1");
     mount.cache("d/file");
     sh(mount.root(), change);
-    outlast_timeout();
-    sh(mount.root(), "find . -type f -exec dd if={} iflag=nocache count=0 status=none ';'");
-    assert_same_tree(mount.root(), &site.export);
-    assert_eq!(mount.stat("bytes_from_origin"), 8 * MIB as u64);
+outlast_timeout();
+sh(mount.root(), "find . -type f -exec dd if={} iflag=nocache count=0 status=none ';'");
+assert_same_tree(mount.root(), &site.export);
+assert_eq!(mount.stat("bytes_from_origin"), (8 * MIB + fetched) as u64);
     mount.remount();
     assert_same_tree(mount.root(), &site.export);
     assert_eq!((mount.stat("bytes_from_origin"), mount.stat("damaged_copies")), (0, 0));
 }
-cases!(the_copy_is_kept_by:
-    a_small_write = "dd if=/dev/zero of=d/file bs=4K seek=333 count=1 conv=notrunc status=none",
-    an_append = "echo more >> d/file",
-    a_truncate = "truncate -s 5000001 d/file",
-    a_rename = "mv d/file moved",
-    a_folder_rename = "mv d e",
-    a_chmod = "chmod 600 d/file",
-    a_new_link = "ln d/file link",
+cases!(a_change_costs_the_copy:
+    all_for_a_small_write = ("dd if=/dev/zero of=d/file bs=4K seek=333 count=1 conv=notrunc status=none", 8 * MIB),
+    its_ends_for_a_locked_write = ("flock d/file dd if=/dev/zero of=d/file bs=4K count=1 conv=notrunc status=none", 128 * KIB),
+    its_ends_for_an_append = ("echo more >> d/file", 128 * KIB),
+    its_ends_for_a_truncate = ("truncate -s 5000001 d/file", 128 * KIB),
+    nothing_for_a_rename = ("mv d/file moved", 0),
+    nothing_for_a_folder_rename = ("mv d e", 0),
+    nothing_for_a_chmod = ("chmod 600 d/file", 0),
+    nothing_for_a_new_link = ("ln d/file link", 0),
 );
 
 #[test]

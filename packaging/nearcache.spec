@@ -21,6 +21,7 @@ cp -a "%{nearcache_tree}/usr" "%{buildroot}"
 /usr/lib/nearcache/skip-in-updatedb
 
 %preun
+[ "$1" -gt 0 ] || /usr/lib/nearcache/retire-cleaner
 [ "$1" -gt 0 ] || /usr/lib/nearcache/skip-in-updatedb --undo
 
 %files

@@ -1,7 +1,7 @@
 //! A cache folder as a whole: whether it is one, and which ids are in it.
 
 use anyhow::{Context, ensure};
-use nearcache::protocol::{self, FILES_DIR, FULL_FILE, FullFile, Status};
+use nearcache::protocol::{self, FILES_DIR, FULL_FILE, FullFile, LOCK_FILE, Status};
 use nearcache::text::escape;
 use std::fs;
 use std::io;
@@ -30,11 +30,12 @@ impl Cache {
         })
     }
 
-    /// The names of the folders in it, mounted or not.
+    /// The names of the mounts' folders in it, mounted or not. It may hold other people's folders too.
     pub fn ids(&self) -> Vec<String> {
         let entries = fs::read_dir(&self.path).into_iter().flatten().flatten();
         entries
             .filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()))
+            .filter(|entry| entry.path().join(LOCK_FILE).is_file())
             .filter_map(|entry| entry.file_name().into_string().ok())
             .collect()
     }

@@ -32,6 +32,9 @@ impl Cache {
     fn put(&self, path: impl AsRef<Path>, size: u64, atime: u64) {
         let path = self.dir.join(path);
         fs::create_dir_all(path.parent().unwrap()).unwrap();
+        if let Some(files) = path.ancestors().find(|folder| folder.ends_with("files")) {
+            File::create(files.with_file_name("lock")).unwrap();
+        }
         let file = File::create(path).unwrap();
         file.set_len(size).unwrap();
         let times = FileTimes::new().set_accessed(UNIX_EPOCH + seconds(atime));
@@ -350,4 +353,14 @@ fn the_documented_shell_cleaner_removes_what_ours_does() {
             assert_eq!(pages(theirs).unwrap(), pages(ours).unwrap());
         }
     }
+}
+
+#[test]
+fn a_folder_that_no_mount_has_made_keeps_its_files() {
+    let cache = Cache::new();
+    cache.put("a/files/0/copy", 5000, 2000);
+    cache.put("alice/files/thesis", 5000, 1000);
+    fs::remove_file(cache.dir.join("alice/lock")).unwrap();
+    cache.raise("1\n", MIN_FREE);
+    assert_eq!(cache.once(&[]), ["copy"]);
 }

@@ -1,11 +1,13 @@
 //! Makes a mount's folder in the cache, checks its format, and holds it against other mounts.
 
 use super::folder::{PARTIAL_DIR, PINNED_DIR, make_folder};
-use crate::quota::protocol::{CONTROL_FILE, FILES_DIR, LOCK_FILE, Status};
+use crate::quota::protocol::{
+    CLEANER_FILE, CONTROL_FILE, FILES_DIR, FULL_FILE, LOCK_FILE, STATUS_FILE, Status, open_regular,
+};
 use crate::text::escape;
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -61,25 +63,21 @@ impl Layout {
     ) -> Result<Layout, LayoutError> {
         let unusable = |error: io::Error| LayoutError::Unusable(escape(cache_dir), error);
         // An unreadable version is damage, and the metadata has its own checks.
-        let format: Option<u32> = fs::read_to_string(id_dir.join(FORMAT_FILE))
-            .ok()
-            .and_then(|text| text.trim().parse().ok());
+        let format: Option<u32> =
+            open_regular(&id_dir.join(FORMAT_FILE), File::options().read(true))
+                .and_then(io::read_to_string)
+                .ok()
+                .and_then(|text| text.trim().parse().ok());
         if let Some(newer) = format.filter(|format| *format > FORMAT) {
             return Err(LayoutError::Newer(escape(id_dir), newer));
         }
         DirBuilder::new().recursive(true).mode(0o700).create(id_dir).map_err(unusable)?;
-        let top: fs::Metadata = fs::metadata(cache_dir).map_err(unusable)?;
-        // A shared folder such as /tmp is left as it is: the mount's own folder in it is private.
-        if top.mode() & libc::S_ISVTX == 0
-            && top.mode() & 0o077 != 0
-            && top.uid() == nix::unistd::geteuid().as_raw()
-        {
-            fs::set_permissions(cache_dir, fs::Permissions::from_mode(0o700)).map_err(unusable)?;
-        }
         if fs::symlink_metadata(id_dir).map_err(unusable)?.uid() != nix::unistd::geteuid().as_raw()
         {
             return Err(LayoutError::Foreign(escape(id_dir)));
         }
+        make_private(cache_dir, id_dir).map_err(unusable)?;
+        remove_strays(id_dir);
         let held = lock.filter(|lock| is_lock_of(id_dir, lock));
         let is_shared = held.is_some();
         let lock =
@@ -124,6 +122,7 @@ impl Layout {
 
     /// Makes whichever of the folder's fixed parts are missing.
     pub fn furnish(&self) -> io::Result<()> {
+        remove_strays(&self.id_dir);
         for folder in [FILES_DIR, PARTIAL_DIR, PINNED_DIR] {
             make_folder(&self.id_dir.join(folder))?;
         }
@@ -150,6 +149,36 @@ impl Layout {
     /// For the end of the mount.
     pub fn unlock(mut self) {
         self.is_shared = false;
+    }
+}
+
+/// `cache_dir` may hold other things, as /scratch does, so only the mount's own folder in it is closed.
+fn make_private(cache_dir: &Path, id_dir: &Path) -> io::Result<()> {
+    if fs::metadata(cache_dir)?.mode() & (libc::S_IWOTH | libc::S_ISVTX) == libc::S_IWOTH {
+        let name = escape(cache_dir);
+        log::warn!(
+            "any user can replace what is cached in {name}; run chmod +t or chmod o-w on it"
+        );
+    }
+    if fs::metadata(id_dir)?.mode() & 0o077 != 0 {
+        fs::set_permissions(id_dir, fs::Permissions::from_mode(0o700))?;
+    }
+    Ok(())
+}
+
+/// Removes what stands in the place of the folder's files. Opening a pipe would wait for ever.
+fn remove_strays(id_dir: &Path) {
+    let is_special =
+        |path: &PathBuf| fs::metadata(path).is_ok_and(|it| !it.is_file() && !it.is_dir());
+    let special = fs::read_dir(id_dir).into_iter().flatten().flatten().map(|entry| entry.path());
+    let own = [CONTROL_FILE, LOCK_FILE, STATUS_FILE, FORMAT_FILE].map(|name| id_dir.join(name));
+    let shared = [FULL_FILE, CLEANER_FILE].map(|name| id_dir.with_file_name(name));
+    let is_irregular = |path: &PathBuf| fs::symlink_metadata(path).is_ok_and(|it| !it.is_file());
+    let irregular = own.into_iter().chain(shared).filter(is_irregular);
+    for path in special.filter(is_special).chain(irregular) {
+        if fs::remove_file(&path).or_else(|_| fs::remove_dir(&path)).is_ok() {
+            log::warn!("removed {}, which was not a regular file", escape(&path));
+        }
     }
 }
 
@@ -193,5 +222,5 @@ fn last_mount_has_exited(id_dir: &Path) -> bool {
 }
 
 fn private_file(path: &Path) -> io::Result<File> {
-    File::options().create(true).append(true).mode(0o600).custom_flags(libc::O_NOFOLLOW).open(path)
+    open_regular(path, File::options().create(true).append(true))
 }

@@ -3,10 +3,10 @@
 use super::judge::Judge;
 use super::sample::{File, Time};
 use super::trials::{QUARTERS, Trial};
+use crate::quota::protocol::open_regular;
 use serde::{Deserialize, Serialize};
 use std::fs;
 use std::io::{self, Write};
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use twox_hash::XxHash3_64;
 
@@ -52,5 +52,5 @@ pub(super) fn decode(bytes: &[u8]) -> Option<Judge> {
 /// In place, since a full disk may have no room for a second one. A crash meanwhile loses only the history.
 pub(super) fn write(path: &Path, bytes: &[u8]) -> io::Result<()> {
     let mut options = fs::File::options();
-    options.write(true).create(true).truncate(true).mode(0o600).open(path)?.write_all(bytes)
+    open_regular(path, options.write(true).create(true).truncate(true))?.write_all(bytes)
 }

@@ -4,7 +4,7 @@
 //! finds the other's lock and leaves.
 
 use crate::programs::{self, SYSTEM_PATH};
-use crate::protocol::{CLEANER_FILE, cleaner_running};
+use crate::protocol::{CLEANER_FILE, cleaner_running, open_regular};
 use crate::spawner;
 use crate::text::escape;
 use anyhow::{Context, Result};
@@ -72,7 +72,10 @@ fn supervise(mut ours: Option<Child>, program: &Path, cache_dir: &Path) {
             }
             Some(_) => {}
             // The lock is granted when the cleaner that holds it has gone.
-            None => drop(File::open(cache_dir.join(CLEANER_FILE)).and_then(|f| f.lock_shared())),
+            None => {
+                let lock = open_regular(&cache_dir.join(CLEANER_FILE), File::options().read(true));
+                let _ = lock.and_then(|lock| lock.lock_shared());
+            }
         }
         if since.elapsed() > HEALTHY_AGE {
             pause = FIRST_PAUSE;

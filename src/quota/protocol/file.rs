@@ -10,7 +10,7 @@ use std::path::Path;
 pub(super) const MAX_LINE: usize = 1024;
 
 /// Opens a regular file. It follows no symlink and does not hang on a FIFO.
-pub(super) fn open(path: &Path, options: &mut OpenOptions) -> io::Result<File> {
+pub(crate) fn open(path: &Path, options: &mut OpenOptions) -> io::Result<File> {
     let file: File =
         options.mode(0o600).custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK).open(path)?;
     if !file.metadata()?.is_file() {

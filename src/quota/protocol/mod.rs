@@ -23,6 +23,7 @@ mod status;
 mod tests;
 
 pub use control::{report, take_reports};
+pub(crate) use file::open as open_regular;
 pub use full::{Flags, FullFile, FullGuard, Violation};
 pub use pages::{PAGE_SIZE, Pages};
 pub use presence::{CleanerLock, cleaner_running, is_live, wait_until_unmounted};

@@ -1,6 +1,7 @@
 //! The `nearcache` program as an administrator meets it.
 
 mod access_log;
+mod cache_folder;
 mod fstab;
 mod outage;
 mod pins;

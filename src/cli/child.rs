@@ -56,6 +56,11 @@ fn reap() -> Option<(i32, ExitStatus)> {
 }
 
 impl Ended {
+    /// Turns a success into the status 1.
+    pub fn or_failure(self) -> Ended {
+        if self.0.success() { Ended(ExitStatus::from_raw(1 << 8)) } else { self }
+    }
+
     /// If a signal ended the program, this process dies of the same, so that a shell's loop stops.
     pub fn follow(self) -> ExitCode {
         if let Some(Ok(fatal)) = self.0.signal().map(Signal::try_from) {

@@ -1,22 +1,23 @@
 //! `nearcache record`.
 
 use super::child::{self, Ended};
-use super::output::{complain, counted};
+use super::output::complain;
 use super::path_list;
 use crate::control::client::{Conversation, Mount};
 use crate::control::message::{Reply, Request};
 use crate::text::escape;
 use anyhow::{Context, Result, ensure};
+use std::collections::HashSet;
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 /// Run a command, and list the files that it opens on any mount
 ///
 /// The list has the files that the command and its children opened to read, in the order of first
 /// use. `nearcache warm --from LIST` fetches them, on any machine with the same paths. The exit
-/// status is the command's.
+/// status is the command's. If no mount can be recorded, LIST stays as it was and the status is not 0.
 #[derive(clap::Args)]
 pub(super) struct Args {
     /// The file to write
@@ -36,28 +37,49 @@ pub(super) fn run(args: Args) -> Result<Ended> {
     let mounts = Mount::all()?;
     let recordings: Vec<_> = mounts.iter().filter_map(|mount| warn_of(start(mount))).collect();
     if mounts.is_empty() {
-        complain("there is no nearcache mount, so the list will be empty");
+        complain("there is no nearcache mount");
     }
     let ended = match child::run(&args.command)? {
         Ok(ended) => ended,
         Err(unstarted) => return Ok(unstarted),
     };
 
-    let (mut files, mut lost) = (Vec::new(), 0);
+    let (mut files, mut unseen) = (Vec::new(), mounts.iter().collect::<Vec<_>>());
     for recording in recordings {
-        lost += u64::from(warn_of(finish(recording, &mut files)).is_none());
+        let device = recording.mount.entry.device;
+        if warn_of(finish(recording, &mut files)).is_some() {
+            unseen.retain(|mount| mount.entry.device != device);
+        }
+    }
+    if unseen.len() == mounts.len() {
+        complain(format_args!("nothing was recorded, so {} stays as it was", escape(&args.list)));
+        return Ok(ended.or_failure());
     }
     files.sort();
+    let mut paths: Vec<_> = files.into_iter().map(|file| file.1).collect();
     if list.metadata().with_context(failed)?.is_file() {
+        let kept = listed_under(&args.list, &unseen, &paths);
+        paths.extend(kept);
         list.set_len(0).with_context(failed)?;
     }
-    let paths: Vec<_> = files.into_iter().map(|file| file.1).collect();
     list.write_all(&path_list::encode(&paths)).with_context(failed)?;
     nix::unistd::close(list).with_context(failed)?;
-    if lost > 0 {
-        complain(format_args!("the list lacks the files of {}", counted(lost, "mount")));
-    }
     Ok(ended)
+}
+
+/// What the earlier list has in these mounts, apart from the `recorded` paths.
+fn listed_under(list: &Path, mounts: &[&Mount], recorded: &[PathBuf]) -> Vec<PathBuf> {
+    if mounts.is_empty() {
+        return Vec::new();
+    }
+    // The dot keeps a list named `-` from meaning standard input.
+    let mut earlier = path_list::read(&Path::new(".").join(list)).unwrap_or_default();
+    let recorded: HashSet<_> = recorded.iter().collect();
+    earlier.retain(|path| {
+        mounts.iter().any(|mount| path.starts_with(&mount.entry.mountpoint))
+            && !recorded.contains(path)
+    });
+    earlier
 }
 
 fn warn_of<T>(outcome: Result<T>) -> Option<T> {

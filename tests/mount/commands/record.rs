@@ -101,14 +101,24 @@ fn a_user_records_only_files_that_they_may_read() {
 }
 
 #[test]
-fn record_says_that_it_cannot_see_a_fastopen_mount() {
-    let site = site_with(&["a"]);
-    let _mount = site.mount("ro,fastopen");
-    let complaint = fails(0, &mut record(&site, &nearcache_path(), "cat mount/a"));
+fn the_list_keeps_what_it_has_of_a_mount_that_record_cannot_see() {
+    let site = site_with(&["a", "b"]);
+    let mount = site.mount("ro,fastopen");
+    let earlier = format!("{}\n", mount.at("a").display());
+    fs::write(site.scratch.path("out/list"), earlier).unwrap();
+    let complaint = fails(1, &mut record(&site, &nearcache_path(), "cat mount/a"));
     assert!(
         complaint.contains("record cannot see") && complaint.contains("fastopen"),
         "{complaint}"
     );
+    fails(7, &mut record(&site, &nearcache_path(), "exit 7"));
+    assert_eq!(listed(&site), ["mount/a"]);
+
+    let _second = site.mount_beside("second", "");
+    for name in ["second/a", "second/b"] {
+        fails(0, &mut record(&site, &nearcache_path(), &format!("cat mount/a {name}")));
+        assert_eq!(listed(&site), [name, "mount/a"]);
+    }
 }
 
 #[test]

@@ -35,8 +35,11 @@ pub(super) fn run(args: Args) -> Result<()> {
     Ok(())
 }
 
-pub(super) fn remount(mountpoint: &Path, settings: Vec<String>) -> Result<()> {
-    reload(&Mount::at(mountpoint)?, settings)
+pub(super) fn remount(mountpoint: &Path, mut settings: Vec<String>) -> Result<()> {
+    let mount = Mount::at(mountpoint)?;
+    // What the kernel shows is so already, also where it came from the origin and not from an option.
+    settings.retain(|setting| !mount.entry.has_option(setting));
+    reload(&mount, settings)
 }
 
 fn reload(mount: &Mount, settings: Vec<String>) -> Result<()> {

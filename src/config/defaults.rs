@@ -4,6 +4,7 @@ use super::{Admit, Excludes, Fill, LookupCache, MinFree, Offline, Options, Timeo
 use crate::call::home_of;
 use nix::mount::MsFlags;
 use nix::unistd::geteuid;
+use std::collections::BTreeMap;
 use std::env;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -51,6 +52,7 @@ impl Options {
             default_permissions: false,
             read_only: false,
             mount_flags: MsFlags::MS_NOSUID | MsFlags::MS_NODEV,
+            selinux_labels: BTreeMap::new(),
             auto_unmount: false,
         }
     }

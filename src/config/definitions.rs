@@ -1,8 +1,8 @@
 //! Every mount option: its names, its help, and what it does to [`Options`].
 
 use super::values as value;
-use super::{Admit, Excludes, Fill, LookupCache, Offline, Options, Timeouts};
-use anyhow::Result;
+use super::{Admit, Excludes, Fill, LookupCache, NOSYMFOLLOW, Offline, Options, Timeouts};
+use anyhow::{Result, ensure};
 use nix::mount::MsFlags;
 use std::ffi::OsStr;
 use std::time::Duration;
@@ -106,11 +106,17 @@ pub(crate) const IGNORED: &[&str] = &[
     "noauto",
     "nofail",
     "_netdev",
+    "_rnetdev",
     "user",
     "nouser",
     "users",
+    "nousers",
     "owner",
+    "noowner",
     "group",
+    "nogroup",
+    "helper",
+    "uhelper",
     "comment",
     "silent",
     "loud",
@@ -127,7 +133,9 @@ pub(crate) const IGNORED: &[&str] = &[
     "nolazytime",
     "iversion",
     "noiversion",
+    "mand",
     "nomand",
+    "seclabel",
 ];
 
 const SPACE: &[Definition] = &[
@@ -366,13 +374,29 @@ const ACCESS: &[Definition] = &[
         .doc("`nodev`", "Let device nodes be opened. In fstab write `allow_dev`."),
     pair("exec", "noexec", |o, on| o.mount_flags.set(MsFlags::MS_NOEXEC, !on))
         .doc("`exec`", "Let programs run from the mount."),
+    pair("symfollow", "nosymfollow", |o, on| o.mount_flags.set(NOSYMFOLLOW, !on)).doc(
+        "`symfollow`",
+        "`nosymfollow` lets symlinks be read but not followed. It needs Linux 5.10, and for an \
+         ordinary user a fusermount3 that knows it, which 3.14 does not.",
+    ),
     pair("sync", "async", |o, on| o.mount_flags.set(MsFlags::MS_SYNCHRONOUS, on))
         .doc("`async`", "`sync` makes every write wait for the origin."),
     flag("dirsync", |o, on| o.mount_flags.set(MsFlags::MS_DIRSYNC, on))
         .doc("", "Make changes to folders wait for the origin, even with `writeback`."),
+    value("context", "LABEL", |o, v| set_label(o, "context", v)).doc(
+        "",
+        "The SELinux label of all files. This and the next three go to the kernel, as in mount(8).",
+    ),
+    value("fscontext", "LABEL", |o, v| set_label(o, "fscontext", v))
+        .doc("", "The SELinux label of the filesystem itself."),
+    value("defcontext", "LABEL", |o, v| set_label(o, "defcontext", v))
+        .doc("", "The SELinux label of files that have none."),
+    value("rootcontext", "LABEL", |o, v| set_label(o, "rootcontext", v))
+        .doc("", "The SELinux label of the filesystem's root."),
     flag("auto_unmount", |o, on| o.auto_unmount = on).doc(
         "",
-        "Have fusermount3 clear the mount point if the process that holds the mount is killed.",
+        "Clear the mount point if the process that holds the mount is killed. A small process \
+         waits for that.",
     ),
 ];
 
@@ -382,6 +406,13 @@ fn add_pattern(patterns: &mut Excludes, pattern: &OsStr) -> Result<()> {
         return Ok(());
     }
     patterns.add(value::text(pattern)?)
+}
+
+fn set_label(options: &mut Options, name: &'static str, label: &OsStr) -> Result<()> {
+    let label = value::text(label)?;
+    ensure!(!label.contains('"'), "a label cannot hold a double quote");
+    options.selinux_labels.insert(name, label.to_owned());
+    Ok(())
 }
 
 fn fill(options: &mut Options, on: Option<bool>) {

@@ -44,7 +44,8 @@ fn rules() -> [String; 4] {
          option the last counts. An unknown option, a bad value or a contradiction such as \
          `cto,nocto` is refused before anything is mounted."
             .into(),
-        "The origin's `ro`, `nosuid`, `nodev` and `noexec` carry over, whatever the options say."
+        "The origin's `ro`, `nosuid`, `nodev`, `noexec` and `nosymfollow` carry over, whatever the \
+         options say."
             .into(),
         format!("These are accepted and change nothing: `x-*`, `{}`.", IGNORED.join("`, `")),
     ]

@@ -16,8 +16,12 @@ pub(crate) use excludes::Excludes;
 pub(crate) use parse::{check_settings, words_of};
 
 use nix::mount::MsFlags;
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::Duration;
+
+/// nix has no name for this flag.
+pub(crate) const NOSYMFOLLOW: MsFlags = MsFlags::from_bits_retain(libc::MS_NOSYMFOLLOW);
 
 /// Everything that `-o` can say, with defaults filled in. Sizes are in bytes.
 #[derive(Clone, Debug)]
@@ -65,6 +69,8 @@ pub(crate) struct Options {
     pub read_only: bool,
     /// What the kernel enforces by itself, apart from `read_only`.
     pub mount_flags: MsFlags,
+    /// For the kernel, by the option's name.
+    pub selinux_labels: BTreeMap<&'static str, String>,
     pub auto_unmount: bool,
 }
 

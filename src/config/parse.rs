@@ -42,7 +42,8 @@ impl Options {
         let settings = words.map(Setting::read).collect::<Result<Vec<_>>>()?;
         let fixed = |it: &Options| {
             let kernel = (it.allow_other, it.default_permissions, it.read_only, it.fastopen);
-            (kernel, it.mount_flags, it.auto_unmount, it.cache_dir.clone(), it.cache_id.clone())
+            let flags = (it.mount_flags, it.selinux_labels.clone(), it.auto_unmount);
+            (kernel, flags, it.cache_dir.clone(), it.cache_id.clone())
         };
         let changes_fixed = |settings: &[Setting]| {
             let applied = self.clone().applied(settings);

@@ -65,6 +65,7 @@ fn mount_t_grants_suid_and_dev_only_when_asked() {
         ("defaults", "rw,nosuid,nodev"),
         ("ro,nosuid", "ro,nosuid,nodev"),
         ("allow_suid", "rw,nodev"),
+        ("nosymfollow,mand,nodiratime,lazytime", "rw,nosuid,nodev,nosymfollow"),
         ("allow_dev,noexec", "rw,nosuid,noexec"),
     ] {
         run(&mut command(options));
@@ -72,6 +73,25 @@ fn mount_t_grants_suid_and_dev_only_when_asked() {
         unmount(&site.mountpoint);
     }
     refused(2, &mut command("nofil"), "did you mean nofill?");
+}
+
+#[test]
+fn a_remount_takes_the_flags_that_came_from_the_origin() {
+    let site = Site::on_disk("tmpfs", 1);
+    install(&site);
+    sh(site.scratch.root(), "mount -o remount,bind,ro,noexec,nosymfollow export");
+    let mount = site.mount("");
+    let remount = |options: &str| {
+        let mut command = system("mount", &site);
+        command.args(["-o", options]).arg(mount.root());
+        command
+    };
+    let before = mount.pid();
+    run(&mut remount("remount"));
+    mount.find_daemon_again();
+    assert_ne!(mount.pid(), before);
+    assert_flags(mount.root(), "ro,nosuid,nodev,noexec,nosymfollow");
+    refused(1, &mut remount("remount,sync"), "sync cannot be changed");
 }
 
 #[test]

@@ -29,6 +29,7 @@ pub use crate::config::default_cache_dir;
 pub use crate::names::Snapshot;
 
 use crate::client::askpass;
+use crate::mounts::{WATCHDOG_COMMAND, Watchdog};
 use clap::{CommandFactory, Parser, Subcommand};
 use std::env;
 use std::ffi::OsString;
@@ -71,6 +72,8 @@ enum Command {
     Watch(watch::Args),
     Generate(generate::Args),
     Serve(serve::Args),
+    #[command(name = WATCHDOG_COMMAND, hide = true)]
+    Watchdog,
 }
 
 /// Runs the command that the process's arguments name.
@@ -92,6 +95,7 @@ pub fn run() -> ExitCode {
             Ok(code) => return code,
             Err(error) => Err(error),
         },
+        Command::Watchdog => Watchdog::run().map_err(Into::into),
         Command::Status(args) => status::run(args),
         Command::Stats(args) => stats::run(args),
         Command::Sync(args) => sync::run(args),

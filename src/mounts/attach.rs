@@ -1,8 +1,10 @@
 //! Makes a FUSE mount: with mount(2) as root, and through fusermount3 as anyone else.
 
+use super::dead::Watchdog;
+use super::helper::{NO_HELPER, complaint, fusermount};
 use super::nested::Staged;
 use super::table::{FSTYPE, MountEntry, Restrictions, table};
-use crate::config::Options;
+use crate::config::{NOSYMFOLLOW, Options};
 use crate::text::escape;
 use anyhow::{Context, Result, anyhow, bail};
 use nix::errno::Errno;
@@ -18,7 +20,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
-use std::process::{Child, Command, Output, Stdio};
+use std::process::{Child, Command};
 
 /// A new mount, whose callers wait until `fuse` is served.
 pub(crate) struct Attached {
@@ -26,7 +28,7 @@ pub(crate) struct Attached {
     pub device: (u32, u32),
     /// If this is there, the mount is to be shown once it is served.
     pub staged: Option<Staged>,
-    /// With `auto_unmount`, fusermount3 stays, and unmounts once this closes.
+    /// With `auto_unmount`, the [`Watchdog`] removes the dead mount once this closes.
     pub unmounter: Option<OwnedFd>,
 }
 
@@ -57,25 +59,28 @@ pub(crate) fn attach(
         (MsFlags::MS_NODEV, inherited.nodev),
         (MsFlags::MS_NOEXEC, inherited.noexec),
         // fusermount3 may not know this one. The daemon then refuses to have links followed.
-        (MsFlags::from_bits_retain(libc::MS_NOSYMFOLLOW), inherited.nosymfollow),
+        (NOSYMFOLLOW, inherited.nosymfollow),
     ] {
         flags.set(flag, wanted || flags.contains(flag));
     }
-    let (fuse, staged, unmounter) = if geteuid().is_root() && !options.auto_unmount {
+    let watchdog = options.auto_unmount.then(Watchdog::start).transpose();
+    let watchdog = watchdog.context("cannot start the process for auto_unmount")?;
+    let (fuse, staged) = if geteuid().is_root() {
         mount_directly(origin, mountpoint, flags, options)
-            .map(|(fuse, staged)| (fuse, staged, None))
     } else {
-        mount_through_helper(origin, mountpoint, flags, options)
-            .map(|(fuse, link)| (fuse, None, link))
+        mount_through_helper(origin, mountpoint, flags, options).map(|fuse| (fuse, None))
     }
     .with_context(|| format!("cannot mount on {}", escape(mountpoint)))?;
-    if let Some(device) = staged.as_ref().map(|staged| staged.device) {
-        return Ok(Attached { fuse, device, staged, unmounter });
-    }
-    let device: (u32, u32) = MountEntry::holding(&table()?, mountpoint)
-        .filter(|entry| entry.is_nearcache())
-        .context("the new mount is not in the mount table")?
-        .device;
+    let device = match &staged {
+        Some(staged) => staged.device,
+        None => {
+            MountEntry::holding(&table()?, mountpoint)
+                .filter(|entry| entry.is_nearcache())
+                .context("the new mount is not in the mount table")?
+                .device
+        }
+    };
+    let unmounter = watchdog.map(|watchdog| watchdog.watch(device));
     Ok(Attached { fuse, device, staged, unmounter })
 }
 
@@ -86,10 +91,12 @@ fn listed(words: &[(&str, bool)]) -> String {
 }
 
 fn access_options(options: &Options) -> String {
-    listed(&[
+    let labels = options.selinux_labels.iter().map(|(name, label)| format!(",{name}=\"{label}\""));
+    let switches = listed(&[
         ("allow_other", options.allow_other),
         ("default_permissions", options.default_permissions),
-    ])
+    ]);
+    labels.chain([switches]).collect()
 }
 
 fn mount_directly(
@@ -124,7 +131,7 @@ fn mount_through_helper(
     mountpoint: &Path,
     flags: MsFlags,
     options: &Options,
-) -> Result<(OwnedFd, Option<OwnedFd>)> {
+) -> Result<OwnedFd> {
     let mut list: Vec<u8> = b"subtype=nearcache,fsname=".to_vec();
     for &byte in origin.as_os_str().as_bytes() {
         if matches!(byte, b',' | b'\\') {
@@ -141,7 +148,8 @@ fn mount_through_helper(
             ("noexec", flags.contains(MsFlags::MS_NOEXEC)),
             ("sync", flags.contains(MsFlags::MS_SYNCHRONOUS)),
             ("dirsync", flags.contains(MsFlags::MS_DIRSYNC)),
-            ("auto_unmount", options.auto_unmount),
+            // Only if it was asked for: a fusermount3 that does not know it refuses to mount.
+            ("nosymfollow", options.mount_flags.contains(NOSYMFOLLOW)),
         ])
         .bytes(),
     );
@@ -160,27 +168,8 @@ fn mount_through_helper(
     let Some(fuse) = receive_descriptor(&ours)? else {
         bail!(complaint(&helper.wait_with_output()?));
     };
-    if !options.auto_unmount {
-        helper.wait()?;
-    }
-    Ok((fuse, options.auto_unmount.then(|| ours.into())))
-}
-
-pub(super) const NO_HELPER: &str = "cannot run fusermount3; install the fuse3 package";
-
-pub(super) fn fusermount() -> Command {
-    let mut command: Command = Command::new("fusermount3");
-    command.env("LC_ALL", "C");
-    command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped());
-    command
-}
-
-/// What a failed fusermount3 said, as one line.
-pub(super) fn complaint(output: &Output) -> String {
-    match String::from_utf8_lossy(&output.stderr).trim() {
-        "" => format!("fusermount3 failed ({})", output.status),
-        said => said.replace('\n', "; "),
-    }
+    helper.wait()?;
+    Ok(fuse)
 }
 
 fn receive_descriptor(socket: &UnixStream) -> io::Result<Option<OwnedFd>> {

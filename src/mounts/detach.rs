@@ -1,6 +1,6 @@
 //! Removes a mount, or says who is keeping it.
 
-use super::attach::{NO_HELPER, complaint, fusermount};
+use super::helper::{NO_HELPER, complaint, fusermount};
 use super::table::{MountEntry, table, unescape};
 use crate::spawner::{self, Stream};
 use crate::text::escape;

@@ -19,6 +19,26 @@ type Finding = Option<(TextPath, TextPath)>;
 /// Resolves each path. A name that is missing, or whose filesystem does not answer, is taken to be
 /// no symlink. Like all of [`probe`], this is for a process with one thread.
 pub(crate) fn resolve(table: &[MountEntry], paths: &[PathBuf]) -> io::Result<Vec<PathBuf>> {
+    let (start, links) = gather_links(table, paths)?;
+    Ok(paths
+        .iter()
+        .map(|path| follow(&start.join(path), |step| links.get(step).cloned()))
+        .collect())
+}
+
+/// The symlinks that [`resolve`] would follow.
+pub(crate) fn links_on_the_way(
+    table: &[MountEntry],
+    paths: &[PathBuf],
+) -> io::Result<Vec<PathBuf>> {
+    Ok(gather_links(table, paths)?.1.into_keys().collect())
+}
+
+/// Gives the folder at which relative paths start, and each symlink's target.
+fn gather_links(
+    table: &[MountEntry],
+    paths: &[PathBuf],
+) -> io::Result<(PathBuf, HashMap<PathBuf, PathBuf>)> {
     let start: PathBuf = if paths.iter().all(|path| path.is_absolute()) {
         PathBuf::new()
     } else {
@@ -31,10 +51,7 @@ pub(crate) fn resolve(table: &[MountEntry], paths: &[PathBuf]) -> io::Result<Vec
         |report| find_links(table, &start, paths, report),
         |finding: Finding| links.extend(finding.map(|(link, target)| (link.0, target.0))),
     )?;
-    Ok(paths
-        .iter()
-        .map(|path| follow(&start.join(path), |step| links.get(step).cloned()))
-        .collect())
+    Ok((start, links))
 }
 
 fn find_links(

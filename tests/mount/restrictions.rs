@@ -28,7 +28,7 @@ fn links_are_shown_but_not_followed((place, options): (&str, &str)) {
 }
 cases!(links_are_shown_but_not_followed:
     at_the_top = ("", "rw"),
-    through_fusermount = ("", "auto_unmount,allow_other"),
+    shared = ("", "allow_other"),
     below_the_top = ("below", "rw"),
 );
 

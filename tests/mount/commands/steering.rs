@@ -1,6 +1,7 @@
 //! `evict`, `refresh`, `verify` and `set`, and the options that keep files out of the cache.
 
 use super::*;
+use crate::support::cases;
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
@@ -149,3 +150,23 @@ fn excluded_and_oversized_files_are_read_but_not_kept() {
     mount.command(&["warm"], "");
     assert_eq!(mount.copies().len(), 4);
 }
+
+fn refresh_shows_where_a_flipped_symlink_leads_now(
+    (site, options, path): (fn() -> Site, &str, &str),
+) {
+    let site = site();
+    site.put("v1/bin/version", "1");
+    sh(&site.export, "ln -s v1 stable; ln -s stable app; touch -hd yesterday * .");
+    let mount = site.mount(&format!("actimeo=3600,{options}"));
+    assert_eq!(sh(mount.root(), "ls >/dev/null; [ ! -e v2 ]; cat app/bin/version"), "1");
+    site.put("v2/bin/version", "2");
+    sh(&site.export, "ln -s v2 next; touch -hr stable next; mv -T next stable");
+    mount.command(&["refresh"], path);
+    assert_eq!(mount.text("app/bin/version"), "2");
+}
+cases!(refresh_shows_where_a_flipped_symlink_leads_now:
+    named = (Site::local, "ro,fastopen,allow_other", "stable"),
+    behind_another = (Site::local, "rw", "app"),
+    on_the_way = (Site::local, "rw", "app/bin"),
+    without_inode_numbers = (Site::sshfs, "rw", "app"),
+);

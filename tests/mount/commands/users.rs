@@ -131,3 +131,26 @@ fn no_access_to_the_fuse_device_is_explained() {
     launch.command = vec![site.public_program().into()];
     as_user(NOBODY, &[], || refused(1, &mut in_background(&launch), "cannot open /dev/fuse"));
 }
+
+#[test]
+fn an_ordinary_users_mount_follows_no_forbidden_link_and_auto_unmount_clears_it() {
+    let site = Site::on_disk("tmpfs", 1);
+    fuse_device(&site, "666");
+    let script = format!(
+        "echo text >export/file; ln -s file export/link; mkdir cache
+        chown -R {NOBODY} export mount cache; mount -o remount,bind,nosymfollow export"
+    );
+    sh(site.scratch.root(), &script);
+    let (program, mut launch) = (site.public_program(), site.launch("auto_unmount,nocleaner"));
+    launch.command = vec![program.clone().into()];
+    as_user(NOBODY, &[], || {
+        run(&mut in_background(&launch));
+        assert_eq!(errno(fs::read(site.mountpoint.join("link"))), nix::errno::Errno::ELOOP);
+    });
+    let status = json(Command::new(&program).args(["status", "--json"]));
+    let mut mounts = status["mounts"].as_array().unwrap().iter();
+    let ours = mounts.find(|it| it["mountpoint"] == site.mountpoint.to_str().unwrap()).unwrap();
+    let holder = family(ours["pid"].as_u64().unwrap() as u32).unwrap().0;
+    signal(holder, nix::sys::signal::Signal::SIGKILL);
+    wait_until("the mount to go", || !is_mounted(&site.mountpoint));
+}

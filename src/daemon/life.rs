@@ -5,6 +5,7 @@ use super::follower::Follower;
 use super::holder::Holder;
 use super::keeper::Keeper;
 use super::orders::{Order, Orders};
+use super::pins::Pins;
 use super::predecessor::Predecessor;
 use super::running::Running;
 use super::status::Mount;
@@ -43,6 +44,7 @@ const FIRST_CONTACT: Duration = Duration::from_secs(30);
 pub(crate) struct Daemon {
     fs: Fs,
     keeper: Keeper,
+    pins: Arc<Pins>,
     plan: Plan,
     covered: Option<OwnedFd>,
     client: Option<Arc<Client>>,
@@ -67,6 +69,7 @@ impl Daemon {
             open_cache(&copies, predecessor.as_mut().and_then(|it| it.lock.take()))?;
         let store = Store::new(SYSTEM, &options, copies.clone());
         predecessor.iter().for_each(|it| store.succeed(it.left.session.ids));
+        let pins = Pins::open(&id_dir, &store);
         if layout.is_some() {
             store.attach();
         }
@@ -122,6 +125,7 @@ impl Daemon {
         Ok(Daemon {
             keeper: Keeper::new(fs.clone(), layout, status),
             fs,
+            pins,
             plan,
             covered,
             client,
@@ -160,7 +164,7 @@ impl Daemon {
         mount: state::Mount,
         (fuse, unmounter): (OwnedFd, Option<OwnedFd>),
     ) -> Result<Running> {
-        let Daemon { fs, keeper, plan, covered, client, lock, predecessor } = self;
+        let Daemon { fs, keeper, pins, plan, covered, client, lock, predecessor } = self;
         let listener =
             control::socket::listen(mount.device).context("cannot open the socket for commands")?;
         let ((orders, taken), top) =
@@ -199,8 +203,10 @@ impl Daemon {
         {
             reconnect::start(fs.clone(), client, orders.clone());
         }
+        pins.start(&fs);
         let started = Instant::now();
-        let mount = Arc::new(Mount { fs, origin, mountpoint, follower, started, restarts, orders });
+        let mount =
+            Arc::new(Mount { fs, origin, mountpoint, follower, started, restarts, orders, pins });
         server::start(mount.clone(), listener);
         Ok(Running { mount, estate, connection, keeper: keeper.start(), orders: taken })
     }

@@ -9,6 +9,8 @@ mod keeper;
 mod life;
 mod orders;
 mod pending;
+mod pin_list;
+mod pins;
 mod predecessor;
 mod reconnect;
 mod record;

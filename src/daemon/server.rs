@@ -103,13 +103,19 @@ fn answer(
             if list_above {
                 above::list(command, &paths);
             }
-            warm::run(command, &paths, pin)?
+            warm::run(command, &paths, pin)?;
+            if pin {
+                mount.pins.note_pinned(command.fs, &paths);
+            }
         }
         Request::Record => record::run(command, pid, stream)?,
-        Request::Evict { paths } => tally(command, &paths, |found| {
-            command.fs.fetch.cancel_fill(found.node.id);
-            command.fs.content.evict(found.node.id)
-        }),
+        Request::Evict { paths } => {
+            mount.pins.note_unpinned(command.fs, &paths);
+            tally(command, &paths, |found| {
+                command.fs.fetch.cancel_fill(found.node.id);
+                command.fs.content.evict(found.node.id)
+            })
+        }
         Request::Verify => tally(command, &[TextPath::default()], |found| {
             let (bytes, sound) = command.fs.content.verify(found.node.id)?;
             let _ = sound || command.say(&Reply::Damaged { path: TextPath(found.path) });

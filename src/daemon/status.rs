@@ -2,6 +2,7 @@
 
 use super::follower::Follower;
 use super::orders::Orders;
+use super::pins::Pins;
 use crate::config::Admit;
 use crate::control::message::{
     MountStatus, OriginState, PendingTotals, Percentiles, Sizing, Stats, TableStats, TextPath,
@@ -24,6 +25,7 @@ pub(super) struct Mount {
     pub started: Instant,
     pub restarts: u64,
     pub orders: Orders,
+    pub pins: Arc<Pins>,
 }
 
 fn admits_all(fs: &Fs) -> bool {

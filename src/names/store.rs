@@ -28,7 +28,7 @@ use parking_lot::Mutex;
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, SystemTime};
 
 const REOPEN_PAUSE: Duration = Duration::from_secs(2);
@@ -112,6 +112,7 @@ pub(crate) struct Store {
     is_exported: AtomicBool,
     nearby: Nearby,
     remembered: Mutex<Remembered>,
+    on_new_file: OnceLock<Box<dyn Fn() + Send + Sync>>,
 }
 
 impl Store {
@@ -133,6 +134,7 @@ impl Store {
             is_exported: AtomicBool::new(false),
             nearby: Nearby::default(),
             remembered: Mutex::default(),
+            on_new_file: OnceLock::new(),
         })
     }
 
@@ -162,9 +164,22 @@ impl Store {
         self.disk.lock().connection = Connection::Detached;
     }
 
+    /// `tell` is called whenever the store starts empty, before that is recorded. It must not call the store.
+    pub fn on_new_file(&self, tell: impl Fn() + Send + Sync + 'static) {
+        let _ = self.on_new_file.set(Box::new(tell));
+    }
+
+    fn open_file(&self) -> DbResult<Db> {
+        let db = Db::open(&self.id_dir)?;
+        if db.setting::<Series>("series")?.is_none() {
+            self.on_new_file.get().into_iter().for_each(|tell| tell());
+        }
+        Ok(db)
+    }
+
     /// Takes up where the last mount left off.
     fn resume(&self, disk: &mut Disk) -> DbResult<()> {
-        let mut db = Db::open(&self.id_dir)?;
+        let mut db = self.open_file()?;
         let next_id = db.setting("next_id")?;
         let mut series = db.setting("series")?.unwrap_or_else(Series::new);
         let predecessors = self.memory.read(|tree| tree.inherited.map(|_| tree.series.latest()));
@@ -213,7 +228,7 @@ impl Store {
         if disk.ids == Ids::Unrelated {
             db::files(&self.id_dir).iter().for_each(|file| drop(std::fs::remove_file(file)));
         }
-        let mut db = Db::open(&self.id_dir)?;
+        let mut db = self.open_file()?;
         disk.ids = Ids::Shared;
         self.sweep_again();
         db.next_epoch()?;

@@ -1,6 +1,7 @@
 //! What a pin outlasts.
 
 use super::*;
+use crate::support::cases;
 use std::fs;
 
 #[track_caller]
@@ -115,4 +116,52 @@ fn a_named_file_over_max_file_size_is_refused_by_warm_unless_it_is_pinned() {
     assert!(String::from_utf8_lossy(&refused.stderr).contains("max_file_size"));
     mount.command(&["warm", "--pin"], "file");
     wait_for_pin(&mount, "file");
+}
+
+fn pins_come_back_after_the_store_is_lost(ruin: &str) {
+    let site = Site::local();
+    for name in ["d/a", "d/out/b", "d/out/back", "single", "lifted", "other"] {
+        site.put(name, name);
+    }
+    let mut mount = site.mount("noprefetch");
+    for name in ["d", "single", "lifted"] {
+        mount.command(&["warm", "--pin"], name);
+    }
+    for name in ["d/out", "lifted"] {
+        mount.command(&["evict"], name);
+    }
+    mount.command(&["warm", "--pin"], "d/out/back");
+    sh(mount.root(), "mv d e; mv single renamed; echo new >single");
+    // The second time, the list is the one that the first has left.
+    for _ in 0..2 {
+        mount.unmount();
+        sh(mount.id_dir(), &format!("rm -f meta.db-*; {ruin}"));
+        mount.start();
+        let list = mount.id_dir().join("pins");
+        for name in ["e/a", "e/out/back", "renamed"] {
+            wait_for_pin(&mount, name);
+        }
+        wait_until("all to be pinned", || !fs::read_to_string(&list).unwrap().contains("lost"));
+        for name in ["e/out/b", "single", "lifted", "other"] {
+            assert_eq!(mount.file_status(name)["pinned"], false, "{name}");
+        }
+    }
+}
+cases!(pins_come_back_after_the_store_is_lost:
+    overwritten = "seq 50000 >meta.db",
+    garbled_past_its_header = "seq 50000 | dd of=meta.db bs=4K seek=1 conv=notrunc status=none",
+    removed = "rm meta.db",
+);
+
+#[test]
+fn pins_come_back_after_the_cache_folder_is_removed_under_a_live_mount() {
+    let site = Site::local();
+    site.put("d/file", "pinned");
+    let mut mount = site.mount("noprefetch");
+    mount.command(&["warm", "--pin"], "d");
+    // Nothing under the folder is in memory after this.
+    mount.remount();
+    fs::rename(mount.id_dir(), site.scratch.path("removed")).unwrap();
+    wait_until("a pinned copy", || !files_under(mount.id_dir().join("pinned")).is_empty());
+    wait_for_pin(&mount, "d/file");
 }

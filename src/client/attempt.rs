@@ -31,8 +31,15 @@ const NOISE: [&str; 4] = [
     "Refer to the mount.cifs",
     "Warning: Permanently added",
 ];
-const REFUSALS: [&str; 4] =
-    ["Permission denied", "Host key verification failed", "Too many authentication", NO_ANSWER];
+const REFUSALS: [&str; 6] = [
+    "Permission denied",
+    "Host key verification failed",
+    "Too many authentication",
+    // mount.cifs says these of an expired password and of a disabled account.
+    "Key has expired",
+    "Key has been revoked",
+    NO_ANSWER,
+];
 const NO_ANSWER: &str = "mount it from a terminal";
 
 #[derive(Debug, thiserror::Error)]

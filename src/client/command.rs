@@ -164,7 +164,7 @@ fn for_nfs(url: &Url) -> (OsString, Vec<String>, Duration) {
 }
 
 fn for_cifs(url: &Url) -> (OsString, Vec<String>, Duration) {
-    let mut ours = words("actimeo=1");
+    let mut ours = words("actimeo=1,nosharesock");
     if let Some(user) = &url.user {
         let (domain, name) =
             user.split_once(';').map_or((None, &**user), |(domain, name)| (Some(domain), name));

@@ -4,6 +4,7 @@ mod answers;
 pub(crate) mod askpass;
 mod attempt;
 mod backoff;
+mod cifs;
 mod command;
 mod owner;
 mod url;

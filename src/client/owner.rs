@@ -2,6 +2,7 @@
 
 use super::answers::{Answers, Secrets, Terminal};
 use super::attempt::{self, Complaints, Failure};
+use super::cifs;
 use super::command::{self, Invocation};
 use super::url::{Scheme, Url};
 use crate::config::{Offline, Options};
@@ -69,6 +70,16 @@ impl Client {
         let (hidden, complaints) = outcome?;
         *self.complaints.lock() = (invocation.scheme == Scheme::Sftp).then(|| Arc::new(complaints));
         Ok(self.hideout.replace(Some(hidden)))
+    }
+
+    /// The kernel's cifs client does so once it has lost its session, even with a password that was refused.
+    pub fn logs_in_at_each_call(&self) -> bool {
+        self.url.scheme == Scheme::Smb
+    }
+
+    /// Whether such a client is logging in again and again by itself, or will once its server is back.
+    pub fn has_lost_session(&self) -> bool {
+        self.logs_in_at_each_call() && cifs::has_lost_session(&self.url)
     }
 
     pub fn check_change(&self, old: &Options, new: &Options) -> Result<()> {

@@ -17,6 +17,8 @@ pub(super) enum Order {
     Ended(io::Result<()>),
     /// The origin's client has made a new mount or forgotten a secret. The value is the mount that was replaced.
     ClientChanged(Option<Arc<Hidden>>),
+    /// The client's mount has failed, and is no longer the origin's.
+    ClientFailed(Arc<Hidden>),
     Set(Vec<String>, Verdict),
     Reload(Vec<String>, Verdict),
 }

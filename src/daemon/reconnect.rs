@@ -5,6 +5,7 @@ use crate::client::{Backoff, Client};
 use crate::fs::Fs;
 use crate::origin::Health;
 use crate::work;
+use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::socket::{
     AddressFamily, MsgFlags, NetlinkAddr, SockFlag, SockProtocol, SockType, bind, recv, socket,
@@ -15,18 +16,36 @@ use std::time::{Duration, Instant};
 
 /// A probe finds a new mount within this time.
 const SETTLING: Duration = Duration::from_secs(3);
+/// The kernel is given this long to get a lost SMB session back by itself.
+const RELOGIN: Duration = Duration::from_secs(1);
 /// Milliseconds between two looks at the origin's health, while it is online and otherwise.
 const LOOKS: (u16, u16) = (1000, 50);
 
 pub(super) fn start(fs: Fs, client: Arc<Client>, orders: Orders) {
+    if client.logs_in_at_each_call() {
+        // Each probe would be a login, so only the tries below, with their pauses, may reach the server.
+        let orders = orders.clone();
+        client
+            .hideout
+            .give_up_failed_mounts(move |failed| orders.give(Order::ClientFailed(failed)));
+    }
     work::service("reconnect", move || {
         let (network, mut backoff) = (network_changes().ok(), Backoff::new(Instant::now()));
         let (mut connected, mut doubted) = (None::<Instant>, None::<Instant>);
+        let mut lost = None;
         while !client.is_stopped() {
             let is_in_doubt = doubted.is_some_and(|since| since.elapsed() < SETTLING);
             let is_well = fs.origin.is_online() && !is_in_doubt;
             if wait(&client, network.as_ref(), if is_well { LOOKS.0 } else { LOOKS.1 }) {
                 backoff.network_changed(Instant::now());
+            }
+            // An open file would keep the mount alive anyway, and may yet get its session back.
+            let is_lost = is_well && client.has_lost_session() && fs.content.open_count() == 0;
+            lost = is_lost.then(|| lost.unwrap_or_else(Instant::now));
+            if lost.is_some_and(|since| since.elapsed() >= RELOGIN) {
+                client.hideout.note_failure(Errno::ECONNRESET);
+                doubted = Some(Instant::now());
+                fs.origin.suspect();
             }
             let (said, has_ended) = client.take_news();
             said.into_iter().for_each(|said| log::warn!("the origin's client says: {said}"));

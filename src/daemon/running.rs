@@ -6,6 +6,7 @@ use super::status::Mount;
 use super::{keeper, pending, reload};
 use crate::fuse::Connection;
 use crate::handover::{Amendment, Message};
+use crate::mounts::Hidden;
 use crate::text::escape;
 use crate::{mounts, work};
 use anyhow::{Context, Result, anyhow};
@@ -14,10 +15,17 @@ use nix::unistd::getppid;
 use std::io;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// Unmounting a client's mount takes no longer, unless its server hangs.
 const LETTING_GO: Duration = Duration::from_secs(2);
+/// For as long as a failed cifs mount exists, the kernel tries its password every two seconds.
+const LETTING_GO_OF_FAILED: Duration = Duration::from_millis(200);
+/// `umount -f` aborts the connection first, and removes the mount within this time if it can.
+const FORCED_UNMOUNT: Duration = Duration::from_millis(200);
+/// A dead mount fails a call at once. One that takes this long is a later mount with the same device.
+const DEAD_ANSWER: Duration = Duration::from_secs(10);
+const ABORTED: &str = "it was aborted, as by umount -f or a request timeout; mount again";
 
 pub(crate) struct Running {
     pub(super) mount: Arc<Mount>,
@@ -41,14 +49,15 @@ impl Running {
                     mounts::detach_all(self.estate.mount.device);
                     return self.end(Ok(()));
                 }
-                Order::Ended(outcome) => return self.end(outcome),
-                Order::ClientChanged(before) => {
-                    let _ = self.estate.deposit(&self.mount.fs);
-                    // The holder must not be the last to let go of the old mount, since that can block.
-                    work::after(LETTING_GO, move || work::spawn(move || drop(before)));
+                Order::Ended(Ok(())) if was_aborted(self.estate.mount.device) => {
+                    return self.end(Err(io::Error::other(ABORTED)));
                 }
+                Order::Ended(outcome) => return self.end(outcome),
+                Order::ClientChanged(before) => self.let_go(before, LETTING_GO),
+                Order::ClientFailed(failed) => self.let_go(Some(failed), LETTING_GO_OF_FAILED),
                 Order::Set(settings, verdict) => verdict.give(self.set(settings)),
                 Order::Reload(settings, verdict) => {
+                    self.mount.pins.follow_renames(&self.mount.fs);
                     match reload::prepare(
                         &self.mount.fs,
                         &self.estate,
@@ -61,6 +70,12 @@ impl Running {
                 }
             }
         }
+    }
+
+    fn let_go(&self, hidden: Option<Arc<Hidden>>, delay: Duration) {
+        let _ = self.estate.deposit(&self.mount.fs);
+        // The holder must not be the last to let go of the old mount, since that can block.
+        work::after(delay, move || work::spawn(move || drop(hidden)));
     }
 
     fn set(&mut self, settings: Vec<String>) -> Result<()> {
@@ -107,6 +122,7 @@ impl Running {
         mount.follower.iter().for_each(|follower| follower.stop());
         estate.client.iter().for_each(|client| client.stop());
         pending::finish(&mount.fs);
+        mount.pins.follow_renames(&mount.fs);
         mount.fs.close();
         keeper.stop();
         if let Some(hidden) = estate.client.and_then(|client| client.hideout.replace(None)) {
@@ -118,6 +134,20 @@ impl Running {
         log::info!("{} is unmounted", escape(&mount.mountpoint));
         Ok(())
     }
+}
+
+/// The kernel ends a connection in the same way for an unmount and for an abort, but an abort leaves the mount.
+fn was_aborted(device: (u32, u32)) -> bool {
+    let began = Instant::now();
+    while mounts::is_listed(device) {
+        if began.elapsed() > FORCED_UNMOUNT {
+            let (say, said) = mpsc::channel();
+            work::spawn(move || _ = say.send(mounts::is_dead(device)));
+            return said.recv_timeout(DEAD_ANSWER) == Ok(true);
+        }
+        std::thread::sleep(FORCED_UNMOUNT / 20);
+    }
+    false
 }
 
 fn not_reloaded(mount: &Mount, error: anyhow::Error) -> anyhow::Error {

@@ -2,6 +2,7 @@
 //! with its last descriptor, even after `kill -9`.
 
 use super::table::{MountEntry, parse_table};
+use nix::errno::Errno;
 use nix::fcntl::{OFlag, open, openat};
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use nix::sched::{CloneFlags, unshare};
@@ -13,7 +14,7 @@ use std::fs::{self, File};
 use std::io::{self, Read, Seek, Write};
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 /// [`Hidden::entries`] adds this to a mount's options, followed by the `lag` in seconds. As an option
@@ -71,7 +72,13 @@ fn isolate(point: &Path) -> nix::Result<(OwnedFd, OwnedFd)> {
 
 /// Holds an origin's latest hidden mount. The client puts each new one here, and the origin looks here.
 #[derive(Default)]
-pub(crate) struct Hideout(Mutex<Latest>);
+pub(crate) struct Hideout {
+    latest: Mutex<Latest>,
+    /// Takes a mount that has failed. Without it, such a mount stays until it is replaced.
+    on_failure: OnceLock<OnFailure>,
+}
+
+type OnFailure = Box<dyn Fn(Arc<Hidden>) + Send + Sync>;
 
 #[derive(Clone, Default)]
 pub(crate) struct Latest {
@@ -82,20 +89,34 @@ pub(crate) struct Latest {
 
 impl Hideout {
     pub fn state(&self) -> Latest {
-        self.0.lock().clone()
+        self.latest.lock().clone()
     }
 
     pub fn mount(&self) -> Option<Arc<Hidden>> {
-        self.0.lock().mount.clone()
+        self.latest.lock().mount.clone()
     }
 
     /// Gives the mount that was here before. Dropping it can wait for its server.
     pub fn replace(&self, hidden: Option<Hidden>) -> Option<Arc<Hidden>> {
         let latest = Latest { mount: hidden.map(Arc::new), error: None };
-        std::mem::replace(&mut *self.0.lock(), latest).mount
+        std::mem::replace(&mut *self.latest.lock(), latest).mount
+    }
+
+    pub fn give_up_failed_mounts(&self, take: impl Fn(Arc<Hidden>) + Send + Sync + 'static) {
+        let _ = self.on_failure.set(Box::new(take));
+    }
+
+    /// The mount as a whole has failed with this error.
+    pub fn note_failure(&self, errno: Errno) {
+        let Some(take) = self.on_failure.get() else { return };
+        let mut latest = self.latest.lock();
+        let Some(failed) = latest.mount.take() else { return };
+        latest.error = Some(errno.desc().to_owned());
+        drop(latest);
+        take(failed);
     }
 
     pub fn set_error(&self, error: String) {
-        self.0.lock().error = Some(error);
+        self.latest.lock().error = Some(error);
     }
 }

@@ -42,6 +42,9 @@ impl Place {
 
     /// A client of our own says more than the error of a call on its mount does.
     pub(super) fn explain(&self, why: Unreachable) -> Unreachable {
+        if let (Place::Hidden(hideout), Unreachable::Error(errno)) = (self, &why) {
+            hideout.note_failure(*errno);
+        }
         match (self, &why) {
             (Place::Hidden(hideout), Unreachable::Bare | Unreachable::Error(_)) => {
                 hideout.state().error.map_or(why, Unreachable::Client)

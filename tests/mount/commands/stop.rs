@@ -95,3 +95,30 @@ fn auto_unmount_clears_the_mount_point_after_a_kill() {
     mount.kill();
     wait_until("the mount to go", || !is_mounted(mount.root()));
 }
+
+#[test]
+fn an_aborted_connection_clears_the_mount_point_and_is_a_failure() {
+    let site = Site::local();
+    site.put("file", "hello");
+    for options in ["", "allow_other"] {
+        let mut mount = site.mount(options);
+        let _open = File::open(mount.at("file")).unwrap();
+        let forced = nix::mount::umount2(mount.root(), nix::mount::MntFlags::MNT_FORCE);
+        assert_eq!(forced, Err(nix::errno::Errno::EBUSY));
+        assert_eq!(mount.wait_for_exit().code(), Some(1));
+        assert!(!is_mounted(mount.root()));
+        assert_eq!(mount.logged("it was aborted"), 1);
+    }
+}
+
+#[test]
+fn auto_unmount_outlasts_a_reload_and_a_crash() {
+    let site = Site::local();
+    site.put("file", "hello");
+    let mut mount = site.mount("auto_unmount,allow_other");
+    mount.reload();
+    mount.crash();
+    assert_eq!(mount.text("file"), "hello");
+    mount.kill();
+    wait_until("the mount to go", || !is_mounted(mount.root()));
+}

@@ -1,18 +1,19 @@
 //! Runs `changes_command` and follows its feed. Whenever in doubt, it falls back on the timeouts.
 
 use crate::control::message::{FeedState, FeedStatus};
-use crate::feed::record::{self, Change, Now, Reader, Record, What};
+use crate::feed::record::{self, Change, Now, Reader, Record, Timed, What};
 use crate::fs::Fs;
-use crate::names::{Announced, Notice};
+use crate::names::{Announced, Notice, Unseen};
 use crate::{spawner, work};
 use nix::sys::signal::{SigSet, Signal, killpg};
 use nix::unistd::{Pid, setsid};
 use parking_lot::{Condvar, Mutex};
 use std::io::{self, BufRead, BufReader, Read};
 use std::os::unix::process::CommandExt;
+use std::path::Path;
 use std::process::Command;
-use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
+use std::sync::{Arc, Once};
 use std::time::{Duration, Instant};
 
 const HEARTBEAT_LIMIT: Duration = Duration::from_secs(10);
@@ -31,6 +32,7 @@ pub(super) struct Follower {
     command: String,
     progress: Mutex<Progress>,
     changed: Condvar,
+    told_of_timed: Once,
 }
 
 struct Progress {
@@ -74,6 +76,7 @@ impl Follower {
             command,
             progress: Mutex::new(progress),
             changed: Condvar::new(),
+            told_of_timed: Once::new(),
         });
         let running: Arc<Follower> = follower.clone();
         work::service("feed", move || running.run());
@@ -218,6 +221,7 @@ impl Follower {
             Err(RecvTimeoutError::Timeout) => return down("it has not greeted"),
             Err(RecvTimeoutError::Disconnected) => return None,
         }
+        self.fs.names.feed().clear_unseen();
         self.go_live();
         let (mut live, mut last_beat) = (true, Instant::now());
         loop {
@@ -235,6 +239,7 @@ impl Follower {
             self.progress.lock().last_line = Some(Instant::now());
             match record {
                 Record::Change(change) => self.apply(&change),
+                Record::Timed { path, what } => self.apply_timed(&path, what),
                 Record::Beat => {
                     last_beat = Instant::now();
                     if std::mem::replace(&mut live, true) {
@@ -260,6 +265,24 @@ impl Follower {
         self.fs.names.feed().started();
         self.progress.lock().last_line = Some(Instant::now());
         self.set_state(FeedState::Live, None);
+    }
+
+    fn apply_timed(&self, path: &Path, what: Timed) {
+        let unseen = match what {
+            Timed::Nothing => None,
+            Timed::Files => Some(Unseen::Files),
+            Timed::All => Some(Unseen::All),
+        };
+        self.fs.names.feed().set_unseen(path, unseen);
+        if unseen.is_some() {
+            self.told_of_timed.call_once(|| {
+                log::warn!(
+                    "the change feed can miss changes under '{}', so timeouts apply there; \
+                     run its command by hand to see all such paths, in its 'timed' records",
+                    record::shown(path)
+                )
+            });
+        }
     }
 
     fn apply(&self, change: &Change) {

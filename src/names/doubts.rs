@@ -7,6 +7,7 @@
 use super::node::Trust;
 use crate::origin::{Asked, Attr};
 use crate::table::{Counters, Table, Tick};
+use rustc_hash::FxHashMap;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -17,6 +18,16 @@ const DOUBT_CAPACITY: usize = 1 << 16;
 /// Longer than any client's lag plus the longest call that can be vouched for.
 pub(super) const DOUBT_LIFETIME: Duration = Duration::from_secs(120);
 const LONGEST_CALL: Duration = Duration::from_secs(50);
+/// A feed that cannot vouch for more paths than this vouches for none.
+const MOST_UNSEEN: usize = 1 << 16;
+
+/// The changes at a path and under it that a feed can miss.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Unseen {
+    /// Those to the contents and attributes of all but folders.
+    Files,
+    All,
+}
 
 /// What a record said that a path is like now.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,6 +68,8 @@ pub(super) struct Doubts {
     /// Keyed by a hash of the path, because its folder need not be in memory.
     table: Table<(u64, Scope), (Tick, Announced)>,
     latest: Tick,
+    /// Where timeouts apply although the feed is live, by the same hash. `None` means everywhere.
+    unseen: Option<FxHashMap<u64, Unseen>>,
 }
 
 /// How far an answer can be trusted, and when to ask again for one that the feed can vouch for.
@@ -68,7 +81,8 @@ fn step(hash: u64, name: &OsStr) -> u64 {
 
 impl Doubts {
     pub fn new() -> Doubts {
-        Doubts { live: None, table: Table::new(DOUBT_CAPACITY), latest: Tick::ZERO }
+        let (table, unseen) = (Table::new(DOUBT_CAPACITY), Some(FxHashMap::default()));
+        Doubts { live: None, table, latest: Tick::ZERO, unseen }
     }
 
     pub fn last_beat(&self) -> Option<Tick> {
@@ -102,6 +116,22 @@ impl Doubts {
         }
     }
 
+    pub fn clear_unseen(&mut self) {
+        self.unseen = Some(FxHashMap::default());
+    }
+
+    /// Says whether this was one path too many, so that timeouts apply everywhere from now on.
+    pub fn set_unseen(&mut self, path: &Path, what: Option<Unseen>) -> bool {
+        let (Some(unseen), key) = (&mut self.unseen, path.iter().fold(0, step)) else {
+            return false;
+        };
+        match what {
+            Some(what) => unseen.insert(key, what),
+            None => unseen.remove(&key),
+        };
+        self.unseen.take_if(|unseen| unseen.len() > MOST_UNSEEN).is_some()
+    }
+
     /// Judges an answer about `path`, which is worked out only if it is needed.
     pub fn judge(
         &mut self,
@@ -112,9 +142,11 @@ impl Doubts {
     ) -> Verdict {
         let Some((since, _)) = self.live else { return Verdict(Trust::Timed, None) };
         let could_predate = |event: Tick| event + asked.lag > asked.at;
-        let mut outdated_by = None;
-        if could_predate(self.latest) {
+        let sees_all = self.unseen.as_ref().is_some_and(FxHashMap::is_empty);
+        let (mut outdated_by, mut is_unseen) = (None, false);
+        if could_predate(self.latest) || !sees_all {
             let Some(path) = path() else { return Verdict(Trust::Timed, None) };
+            is_unseen = self.can_miss(&path, attr);
             let (mut hash, mut doubts) = (0, Vec::<(Tick, Announced)>::new());
             for name in &path {
                 doubts.extend(self.table.get(&(hash, Scope::Subtree), now));
@@ -127,11 +159,26 @@ impl Doubts {
         let (trust, event) = match outdated_by {
             Some(at) if at > asked.at => (Trust::Expired, at),
             Some(at) => (Trust::Outdated, at),
+            None if is_unseen => return Verdict(Trust::Timed, None),
             None if could_predate(since) || now.since(asked.at) > LONGEST_CALL => {
                 (Trust::Timed, since)
             }
             None => return Verdict(Trust::Vouched, None),
         };
         Verdict(trust, (!asked.lag.is_zero()).then(|| event.max(since) + asked.lag))
+    }
+
+    /// `attr` is `None` for a listing, and for a name that is missing.
+    fn can_miss(&self, path: &Path, attr: Option<&Attr>) -> bool {
+        let Some(unseen) = &self.unseen else { return true };
+        let below_top = path.iter().scan(0, |hash, name| {
+            *hash = step(*hash, name);
+            Some(*hash)
+        });
+        match below_top.chain([0]).filter_map(|hash| unseen.get(&hash)).max() {
+            Some(Unseen::All) => true,
+            Some(Unseen::Files) => attr.is_some_and(|attr| !attr.is_folder()),
+            None => false,
+        }
     }
 }

@@ -1,6 +1,6 @@
 //! News from outside: what a change feed's records, and `nearcache refresh`, do to what is known.
 
-use super::doubts::{Announced, Scope};
+use super::doubts::{Announced, Scope, Unseen};
 use super::edits::{ECHO_TIME, Edits};
 use super::event::{Event, Renewal, Staleness};
 use super::facts::{Certainty, OwnerRight};
@@ -69,6 +69,31 @@ impl Feed {
         self.lookups.memory.with(|tree| {
             if tree.doubts.stop() {
                 tree.distrust_all();
+            }
+        });
+    }
+
+    /// A new source is taken to see every change, until it says otherwise.
+    pub fn clear_unseen(&self) {
+        self.lookups.memory.with(|tree| tree.doubts.clear_unseen());
+    }
+
+    /// Says which changes at `path` and under it the feed can miss from now on.
+    pub fn set_unseen(&self, path: &Path, what: Option<Unseen>) {
+        let known = self.lookups.store.known_at(&Context::new(Who::Owner, Reach::Disk), path);
+        self.lookups.memory.with(|tree| {
+            if tree.doubts.set_unseen(path, what) {
+                tree.distrust_all();
+            } else if what.is_none() {
+                // The origin's client may still answer from before a change that was missed.
+                for scope in [Scope::Itself, Scope::Listing, Scope::Subtree] {
+                    tree.doubts.add(path, scope, Announced::Unknown, tree.runtime.now());
+                }
+            } else if let Some(id) =
+                path.iter().try_fold(ROOT, |folder, name| tree.child(folder, name)).or(known)
+            {
+                tree.distrust(id);
+                tree.distrust_under(id);
             }
         });
     }

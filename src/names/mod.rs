@@ -46,7 +46,7 @@ mod xattr;
 
 pub(crate) use answers::is_fleeting;
 pub(crate) use by_id::Kin;
-pub(crate) use doubts::Announced;
+pub(crate) use doubts::{Announced, Unseen};
 pub(crate) use edits::{Made, Moved};
 pub(crate) use event::{Event, Loss, Renewal, Staleness};
 pub(crate) use facts::{Attributes, Certainty, Displaced, Durability, Facts, Generation, Keeping};

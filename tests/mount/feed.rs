@@ -212,6 +212,149 @@ fn the_inotify_limit_is_named_and_timeouts_apply() {
     assert_ne!(mount.status()["feed"]["state"], "live");
 }
 
+/// Writes as an NFS server does once the file's name has left the dentry cache. The export must be
+/// a filesystem of its own, since a remount is what drops its unused dentries.
+fn write_by_handle(site: &Site, name: &str, text: &str) {
+    let script = r#"
+import ctypes, os, struct, subprocess, sys
+libc, (top, name, text) = ctypes.CDLL(None), sys.argv[1:]
+handle = ctypes.create_string_buffer(struct.pack("Ii", 128, 0), 136)
+path = os.path.join(top, name).encode()
+assert libc.name_to_handle_at(-100, path, handle, ctypes.byref(ctypes.c_int()), 0) == 0
+subprocess.check_call(["mount", "-o", "remount", top])
+os.write(libc.open_by_handle_at(os.open(top, os.O_RDONLY), handle, os.O_WRONLY), text.encode())
+"#;
+    let mut python = std::process::Command::new("python3");
+    run(python.args(["-Ic", script]).arg(&site.export).args([name, text]));
+}
+
+/// A user namespace has a limit of its own.
+const FEW_WATCHES: &str =
+    r#"unshare -Ur sh -c 'echo 12 > /proc/sys/user/max_inotify_watches; exec "$@"' sh"#;
+const AS_NOBODY: &str = "setpriv --reuid=65534 --regid=65534 --clear-groups";
+
+fn a_write_by_file_handle_is_reported(wrapper: &str) {
+    let site = Site::on_disk("ext4", 32);
+    site.put("d/file", "old");
+    let (program, export) = (site.public_program(), site.export.display());
+    let command = format!("{wrapper} {} watch {export}", program.display());
+    let mount = site.mount(&format!("actimeo=3600,changes_command=\"{command}\""));
+    wait_for_feed(&mount, "live");
+    assert!(!mount.at("later").exists());
+    put_old(site.at("draft/file"), "old");
+    fs::rename(site.at("draft"), site.at("later")).unwrap();
+    wait_until("the new folder", || mount.at("later").exists());
+    for name in ["d/file", "later/file"] {
+        assert_eq!(mount.text(name), "old");
+        write_by_handle(&site, name, "new text");
+        wait_until("the write", || mount.text(name) == "new text");
+    }
+}
+cases!(a_write_by_file_handle_is_reported: to_root = "env", to_an_ordinary_user = AS_NOBODY);
+
+fn timeouts_apply_to_a_file_without_a_watch(wrapper: &str) {
+    let site = Site::on_disk("ext4", 32);
+    sh(&site.export, "mkdir d; touch d/{1..20}");
+    site.put("d/file", "old");
+    chmod(site.at("d/file"), 0o600);
+    site.public_program();
+    let mount = scripted(&site, &format!("exec {wrapper} bin/nearcache watch export"));
+    wait_until("a warning", || mount.logged("can miss changes") > 0);
+    assert_eq!(mount.text("d/file"), "old");
+    write_by_handle(&site, "d/file", "new text");
+    wait_until("the write", || mount.text("d/file") == "new text");
+    assert_eq!(mount.status()["feed"]["state"], "live");
+}
+cases!(timeouts_apply_to_a_file_without_a_watch:
+    as_it_is_unreadable = AS_NOBODY,
+    as_watches_are_short = FEW_WATCHES,
+);
+
+#[test]
+fn without_watches_on_files_a_change_still_reaches_other_links() {
+    let site = Site::local();
+    sh(&site.export, "mkdir d; touch d/{1..20}; echo old > a; ln a d/b");
+    let script = site.scratch.path("feed.sh");
+    let (program, export) = (nearcache_path(), site.export.display());
+    fs::write(&script, format!("exec {FEW_WATCHES} '{}' watch {export}", program.display()))
+        .unwrap();
+    let mount = site.mount(&format!("actimeo=3600,changes_command=\"sh {}\"", script.display()));
+    wait_until("a warning", || mount.logged("can miss changes") > 0);
+    for change in ["true", "echo changed > a"] {
+        sh(&site.export, change);
+        wait_until_alike(&mount, &site.export, change);
+    }
+}
+
+#[test]
+fn a_source_chooses_where_timeouts_apply() {
+    let site = Site::local();
+    let files = ["all/file", "files/d/file", "withdrawn/file", "vouched/file"];
+    files.iter().for_each(|name| site.put(name, "old"));
+    let script = r"printf 'hello 1\ntimed all all\ntimed files files\ntimed all withdrawn\n'
+        printf 'timed none withdrawn\noverflow\nbeat\nattr - last\n'
+        while echo beat; do sleep 0.2; done";
+    let mount = scripted(&site, script);
+    wait_until("the last record", || mount.status()["feed"]["records"] == 1);
+    let look = || files.map(|name| mount.text(name));
+    wait_within(seconds(60), "changes to show only where timeouts apply", || {
+        // The feed's start has everything checked once more, which may come late.
+        let (before, text) = (look(), fastrand::u64(..).to_string());
+        files.iter().for_each(|name| site.put(name, &text));
+        outlast_timeout();
+        let after = look();
+        after[..2] == [text.as_str(); 2] && after[2..] == before[2..]
+    });
+    assert!(!mount.at("all/new").exists());
+    site.put("all/new", "");
+    wait_until("the new name", || mount.at("all/new").exists());
+}
+
+#[test]
+fn a_bind_mounted_folder_is_reported_under_both_paths() {
+    let site = Site::local();
+    sh(&site.export, "mkdir a b; echo old > a/file; mount --bind a b");
+    let mount = followed(&site, "actimeo=3600");
+    for change in ["true", "echo 1 > a/new", "echo 22 > b/file", "mkdir a/d", "echo 3 > b/d/f"] {
+        sh(&site.export, change);
+        wait_until_alike(&mount, &site.export, change);
+    }
+}
+
+#[test]
+fn mounts_that_come_and_go_under_the_export_are_followed() {
+    let site = Site::local();
+    sh(&site.export, "mkdir -p a d/b c; echo 1 > a/file; echo 2 | tee d/b/covered c/covered");
+    let mount = followed(&site, "actimeo=3600");
+    for change in [
+        "true",
+        "mount -t tmpfs tmpfs c",
+        "echo 3 > c/new",
+        "mount --bind a d/b",
+        "echo 44 > a/file",
+        "mv d e",
+        "umount -l e/b",
+        "echo 55 > e/b/covered",
+        "umount -l c",
+        "echo 66 > c/covered",
+    ] {
+        sh(&site.export, change);
+        wait_until_alike(&mount, &site.export, change);
+    }
+    assert_eq!(mount.status()["feed"]["restarts"], 0);
+}
+
+#[test]
+fn timeouts_apply_where_the_export_is_itself_a_network_mount() {
+    let site = Site::sshfs();
+    site.put("file", "old");
+    let mount = site.mount(&format!("actimeo=1,{}", feed_option(&site.origin)));
+    wait_until("a warning", || mount.logged("can miss changes") > 0);
+    assert_eq!(mount.text("file"), "old");
+    site.put("file", "new text");
+    wait_until("the change", || mount.text("file") == "new text");
+}
+
 #[test]
 fn the_watcher_leaves_with_the_mount() {
     let site = Site::sshfs();

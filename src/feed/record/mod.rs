@@ -11,7 +11,7 @@ use std::ffi::OsString;
 use std::fmt;
 use std::fs::Metadata;
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 /// The format that this build reads and writes.
 pub(crate) const VERSION: u32 = 1;
@@ -39,6 +39,20 @@ pub(crate) enum Record {
         reason: String,
     },
     Change(Change),
+    /// The source can miss changes at `path` and under it. This replaces the last such record for `path`.
+    Timed {
+        path: PathBuf,
+        what: Timed,
+    },
+}
+
+/// What a source cannot vouch for, so that timeouts must apply to it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Timed {
+    Nothing,
+    /// The contents and attributes of all but folders.
+    Files,
+    All,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -118,14 +132,23 @@ impl fmt::Display for Record {
                     What::Data => "data",
                     What::Entry => "entry",
                 };
-                if path.as_os_str().is_empty() {
-                    write!(out, "{word} {now} .")
-                } else {
-                    write!(out, "{word} {now} {}", escape(path))
-                }
+                write!(out, "{word} {now} {}", shown(path))
+            }
+            Record::Timed { path, what } => {
+                let word = match what {
+                    Timed::Nothing => "none",
+                    Timed::Files => "files",
+                    Timed::All => "all",
+                };
+                write!(out, "timed {word} {}", shown(path))
             }
         }
     }
+}
+
+/// A path as records have it.
+pub(crate) fn shown(path: &Path) -> String {
+    if path.as_os_str().is_empty() { ".".to_owned() } else { escape(path) }
 }
 
 /// Attributes come out as `stat -c %f,%u,%g,%s,%h,%i,%.9Y` prints them.

@@ -1,6 +1,6 @@
 //! Reads records from a source that is not trusted to write good ones.
 
-use super::{Change, HELLO_NAMES, NANOS_PER_SECOND, Now, Record, Seen, VERSION, What};
+use super::{Change, HELLO_NAMES, NANOS_PER_SECOND, Now, Record, Seen, Timed, VERSION, What};
 use crate::lines::{Line, Lines};
 use crate::text::unescape;
 use std::ffi::{OsStr, OsString};
@@ -40,6 +40,7 @@ fn record(line: &[u8]) -> Option<Record> {
         ("attr", rest) => change(What::Attributes, rest),
         ("data", rest) => change(What::Data, rest),
         ("entry", rest) => change(What::Entry, rest),
+        ("timed", rest) => timed(rest),
         ("overflow", "") => Some(Record::Overflow),
         _ => None,
     }
@@ -76,6 +77,17 @@ fn change(what: What, text: &str) -> Option<Record> {
     };
     let path: PathBuf = inner_path(path)?;
     Some(Record::Change(Change { path, what, now }))
+}
+
+fn timed(text: &str) -> Option<Record> {
+    let (what, path) = first_word(text);
+    let what = match what {
+        "none" => Timed::Nothing,
+        "files" => Timed::Files,
+        "all" => Timed::All,
+        _ => return None,
+    };
+    Some(Record::Timed { path: inner_path(path)?, what })
 }
 
 /// The check comes after unescaping, so that `\x2e\x2e` gets no further than `..` does.

@@ -49,6 +49,10 @@ fn any_record(rng: &mut Rng) -> Record {
             root: rng.bool().then_some(seen),
             names: (0..rng.u8(..=16)).map(|_| any_name(rng)).collect(),
         },
+        4 => Record::Timed {
+            path: (0..rng.u8(..4)).map(|_| any_name(rng)).collect(),
+            what: [Timed::Nothing, Timed::Files, Timed::All][rng.usize(..3)],
+        },
         _ => Record::Change(Change {
             path: (0..rng.u8(..4)).map(|_| any_name(rng)).collect(),
             what: [What::Attributes, What::Data, What::Entry][rng.usize(..3)],

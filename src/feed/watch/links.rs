@@ -1,9 +1,9 @@
-//! Finds the other names of a changed file, since inotify reports only the one that was used.
+//! Finds the other names of a changed file, since a folder's watch reports only the one that was used.
 //!
 //! A survey walks the tree in the background and notes the files with several links. One runs at
 //! the start, and another whenever a file changes whose names are not all known.
 
-use super::inbox::Merged;
+use super::batch::Merged;
 use crate::feed::record::What;
 use std::collections::HashMap;
 use std::fs::Metadata;

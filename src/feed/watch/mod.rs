@@ -1,22 +1,26 @@
 //! The server's side of the change feed: watches a tree and writes its changes as records.
 
+mod batch;
 mod inbox;
 mod links;
+mod submounts;
 #[cfg(test)]
 mod tests;
+mod tree;
+mod watches;
 
-use super::record::{Change, HELLO_NAMES, Now, Record, Seen, VERSION, What};
+use super::record::{Change, HELLO_NAMES, Now, Record, Seen, Timed, VERSION, What};
 use crate::text::escape;
-use anyhow::{Context, anyhow, bail, ensure};
-use inbox::{Batch, Inbox};
+use anyhow::{Context, bail, ensure};
+use batch::Batch;
+use inbox::Inbox;
 use links::Links;
-use notify::{Config, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher};
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::fs::{self, Metadata};
 use std::io::{self, BufWriter, ErrorKind, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 const BEAT_INTERVAL: Duration = Duration::from_secs(1);
@@ -44,16 +48,14 @@ fn serve(export: &Path, out: impl Write) -> anyhow::Result<()> {
     Err(error)
 }
 
-fn explained(error: notify::Error) -> anyhow::Error {
-    anyhow!(inbox::explain(&error))
-}
-
 struct Feed<W> {
     root: PathBuf,
     root_at_start: Metadata,
-    watcher: RecommendedWatcher,
-    inbox: Arc<Inbox>,
-    links: Links,
+    inbox: Inbox,
+    /// What the reader has been told in `timed` records.
+    timed: BTreeMap<PathBuf, Timed>,
+    /// Needed only once the files have no watches of their own.
+    links: Option<Links>,
     out: W,
 }
 
@@ -64,26 +66,8 @@ impl<W: Write> Feed<W> {
         let root_at_start: Metadata = root.metadata().with_context(cannot)?;
         ensure!(root_at_start.is_dir(), "{}: not a folder", cannot());
 
-        let inbox: Arc<Inbox> = Arc::new(Inbox::new(&root));
-        let receiver: Arc<Inbox> = inbox.clone();
-        let config: Config = Config::default()
-            .with_follow_symlinks(false)
-            .with_event_kinds(EventKindMask::CORE | EventKindMask::ACCESS_CLOSE);
-        let mut watcher: RecommendedWatcher =
-            RecommendedWatcher::new(move |event| receiver.deliver(event), config)
-                .map_err(explained)?;
-        watcher.watch(&root, RecursiveMode::Recursive).map_err(explained)?;
-        if let Some(reason) = inbox.take_failure() {
-            bail!(reason);
-        }
-        Ok(Feed {
-            links: Links::new(&root, BEAT_INTERVAL),
-            root,
-            root_at_start,
-            watcher,
-            inbox,
-            out,
-        })
+        let inbox = Inbox::start(&root)?;
+        Ok(Feed { root, root_at_start, inbox, timed: BTreeMap::new(), links: None, out })
     }
 
     fn follow(mut self) -> anyhow::Result<std::convert::Infallible> {
@@ -94,16 +78,17 @@ impl<W: Write> Feed<W> {
         loop {
             let beat_is_due: bool = Instant::now() >= next_beat;
             if beat_is_due {
-                self.catch_up()?;
                 self.check_root()?;
             }
-            self.write_batch(self.inbox.take())?;
+            let (batch, timed) = self.inbox.take()?;
+            self.write_timed(timed)?;
+            self.write_batch(batch)?;
             if beat_is_due {
                 self.send(Record::Beat)?;
                 next_beat = Instant::now() + BEAT_INTERVAL;
             }
             self.out.flush()?;
-            self.inbox.wait(match self.links.is_busy() {
+            self.inbox.wait(match self.links.as_ref().is_some_and(Links::is_busy) {
                 true => Instant::now() + SURVEY_POLL,
                 false => next_beat,
             });
@@ -123,36 +108,32 @@ impl<W: Write> Feed<W> {
         })
     }
 
-    /// Returns once notify's thread has finished with the events that it has begun on. It answers
-    /// a request only between rounds, and a round ends by watching the new folders.
-    fn catch_up(&mut self) -> anyhow::Result<()> {
-        self.watcher.configure(Config::default()).map_err(explained)?;
-        match self.inbox.take_failure() {
-            Some(reason) => bail!(reason),
-            None => Ok(()),
-        }
-    }
-
     /// No event tells of a mount over the export, or of a rename above it.
     fn check_root(&self) -> anyhow::Result<()> {
         let start: (u64, u64) = (self.root_at_start.dev(), self.root_at_start.ino());
         match self.root.metadata() {
             Ok(now) if (now.dev(), now.ino()) == start => Ok(()),
-            _ => bail!(inbox::root_is_gone(&self.root)),
+            _ => bail!(tree::root_is_gone(&self.root)),
         }
     }
 
-    fn write_batch(&mut self, batch: Batch) -> anyhow::Result<()> {
-        if let Some(reason) = batch.failure {
-            bail!(reason);
+    fn write_timed(&mut self, now: BTreeMap<PathBuf, Timed>) -> anyhow::Result<()> {
+        let before = std::mem::replace(&mut self.timed, now);
+        let added = self.timed.iter().filter(|(path, what)| before.get(*path) != Some(what));
+        let ended = before.keys().filter(|path| !self.timed.contains_key(*path));
+        for (path, &what) in added.chain(ended.map(|path| (path, &Timed::Nothing))) {
+            writeln!(self.out, "{}", Record::Timed { path: path.clone(), what })?;
         }
+        if self.links.is_none() && self.timed.contains_key(Path::new("")) {
+            self.out.flush()?;
+            self.links = Some(Links::new(&self.root, BEAT_INTERVAL));
+        }
+        Ok(())
+    }
+
+    fn write_batch(&mut self, batch: Batch) -> anyhow::Result<()> {
         if batch.watches_stale {
             self.watch_afresh()?;
-        }
-        // A new folder is announced only once it is watched. Its record then covers whatever
-        // happened inside it before that.
-        if batch.overflowed || batch.changes.values().any(|one| one.what == What::Entry) {
-            self.catch_up()?;
         }
         if batch.overflowed || batch.watches_stale {
             return self.send(Record::Overflow);
@@ -161,16 +142,22 @@ impl<W: Write> Feed<W> {
         let mut implied: Batch = Batch::default();
         for (path, &change) in &batch.changes {
             let found: Option<Metadata> = self.send_change(path, change.what)?;
-            self.links.note(path, change, found.as_ref());
+            if let Some(links) = &mut self.links {
+                links.note(path, change, found.as_ref());
+            }
             if let (What::Entry, Some(parent)) = (change.what, path.parent()) {
                 implied.add(parent, What::Attributes);
             }
         }
-        let Some(other_names) = self.links.other_names() else {
+        let Some(other_names) = self.links.as_mut().map_or(Some(Vec::new()), Links::other_names)
+        else {
             return self.send(Record::Overflow);
         };
         for (path, what) in other_names {
             implied.add(&path, what);
+        }
+        if implied.overflowed {
+            return self.send(Record::Overflow);
         }
         for (path, change) in implied.changes {
             let sent: Option<What> = batch.changes.get(&path).map(|one| one.what);
@@ -185,9 +172,7 @@ impl<W: Write> Feed<W> {
         // Walking a large tree takes a while, and the reader should not trust us meanwhile.
         self.send(Record::Overflow)?;
         self.out.flush()?;
-        self.watcher.unwatch(&self.root).map_err(explained)?;
-        self.watcher.watch(&self.root, RecursiveMode::Recursive).map_err(explained)?;
-        self.catch_up()
+        self.inbox.watch_afresh()
     }
 
     /// Gives what is at the path now.
@@ -195,7 +180,7 @@ impl<W: Write> Feed<W> {
         let found: io::Result<Metadata> = self.root.join(path).symlink_metadata();
         let now: Now = match &found {
             Ok(found) => Now::Is(found.into()),
-            Err(error) if inbox::means_gone(error) => Now::Gone,
+            Err(error) if tree::means_gone(error) => Now::Gone,
             Err(_) => Now::Unknown,
         };
         let path: PathBuf = path.to_owned();

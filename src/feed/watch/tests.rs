@@ -179,6 +179,16 @@ fn a_reader_that_looks_only_where_it_is_told_misses_nothing() {
 }
 
 #[test]
+fn a_write_through_a_link_outside_the_export_is_reported() {
+    let (export, outside) = (tempdir().unwrap(), tempdir().unwrap());
+    fs::write(export.path().join("file"), "").unwrap();
+    fs::hard_link(export.path().join("file"), outside.path().join("link")).unwrap();
+    let mut watched = Watched::ready(&export);
+    fs::write(outside.path().join("link"), "more").unwrap();
+    watched.expect(&export, &[("file", What::Data)]);
+}
+
+#[test]
 fn a_stalled_reader_gets_an_overflow_and_then_changes_again() {
     let export = tempdir().unwrap();
     let deep: PathBuf = std::iter::repeat_n("x".repeat(200), 15).collect();

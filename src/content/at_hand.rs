@@ -51,6 +51,10 @@ impl Slot {
         }
     }
 
+    pub fn clear(&self) {
+        *self.0.lock() = Kept::Nothing;
+    }
+
     /// False once the copy has been closed.
     fn age(&self) -> bool {
         let mut kept = self.0.lock();

@@ -4,6 +4,7 @@
 mod admission;
 mod at_hand;
 mod edit;
+mod evicted;
 mod fetch;
 mod file;
 mod files;

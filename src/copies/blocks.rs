@@ -112,6 +112,22 @@ impl Blocks {
         None
     }
 
+    /// The runs of absent blocks before `end`.
+    pub(super) fn gaps(&self, end: u64) -> Vec<Range<u64>> {
+        let present = self.groups.iter().flat_map(|(number, group)| {
+            let bits = (0..GROUP).filter(|bit| group.present >> bit & 1 == 1);
+            bits.map(move |bit| number * GROUP + bit)
+        });
+        let (mut gaps, mut start) = (Vec::new(), 0);
+        for block in present.take_while(|block| *block < end).chain([end]) {
+            if start < block {
+                gaps.push(start..block);
+            }
+            start = block + 1;
+        }
+        gaps
+    }
+
     pub fn is_whole(&self, size: u64) -> bool {
         self.first_absent(0..size.div_ceil(BLOCK)).is_none()
     }
@@ -187,6 +203,8 @@ mod tests {
                 blocks.first_absent(probe..300),
                 (probe..300).find(|block| !model.contains_key(block))
             );
+            let absent = (0..probe).filter(|block| !model.contains_key(block));
+            assert!(blocks.gaps(probe).into_iter().flatten().eq(absent));
             let held = model
                 .keys()
                 .map(|block| Blocks::bytes(*block..block + 1, size))

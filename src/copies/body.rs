@@ -1,6 +1,7 @@
 //! What a copy holds, and how changes to its file keep that true.
 
 use super::blocks::{BLOCK, Blocks, checksum};
+use super::holes::punch_blocks;
 use super::place::{CopyRef, Fault, Ready};
 use crate::buffer::Buffer;
 use crate::quota::protocol::Pages;
@@ -117,10 +118,12 @@ impl Body {
         Ok(file.set_len(size)?)
     }
 
+    /// Gives up the blocks that hold `bytes`, with their room on the disk. The file has `size` now.
     pub fn forget(&mut self, file: &File, bytes: Range<u64>, size: u64) -> Result<(), Fault> {
-        self.grow(file, size)?;
-        self.blocks()?.forget(Blocks::covering(bytes));
-        Ok(())
+        self.resize(file, size)?;
+        let (blocks, before) = (Blocks::covering(bytes.start..bytes.end.min(size)), self.pages());
+        self.blocks()?.forget(blocks.clone());
+        if self.pages() < before { punch_blocks(file, blocks) } else { Ok(()) }
     }
 
     /// Adds a hole, which takes no space on disk until it is written.

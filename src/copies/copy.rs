@@ -5,7 +5,8 @@
 use super::blocks::{BLOCK, Blocks, checksum};
 use super::body::{Body, read_bytes};
 use super::folder::{Copies, Presence, shard_of};
-use super::holes::write_sparsely;
+use super::holes::{punch_blocks, write_sparsely};
+use super::open::Location;
 use super::place::{CopyRef, Fault, NodeId, Ready};
 use super::target::{Target, open_file, open_on_helper, punch_out};
 use crate::buffer::{Buffer, narrow};
@@ -17,7 +18,7 @@ use nix::errno::Errno;
 use nix::sys::stat::{fstat, futimens};
 use nix::sys::time::TimeSpec;
 use parking_lot::RwLock;
-use std::fs::File;
+use std::fs::{File, Metadata};
 use std::ops::Range;
 use std::os::fd::AsFd;
 use std::os::unix::fs::{FileExt, MetadataExt};
@@ -66,15 +67,18 @@ impl Copy {
         };
         let found = file.metadata()?;
         let body = Body { place, size, blocks };
+        let file = Arc::new(DiskFile::new(copies.disk(), Some(file)));
         if place.shelf == Shelf::Partial {
+            free_unrecorded(copies, &file, &found, &body, ready)?;
             copies.open_partial((node, place.tag), body.pages(), Presence::Made);
         } else if found.len() != size {
             return Err(Fault::Damaged("its size is wrong"));
         }
+        copies.note_open((node, Location::of(place, &found)), &file, &found);
         Ok(Copy {
             copies: copies.clone(),
             node,
-            file: Arc::new(DiskFile::new(copies.disk(), Some(file))),
+            file,
             touched: AtomicI64::new(found.atime()),
             body: RwLock::new(body),
         })
@@ -91,6 +95,10 @@ impl Copy {
             fstat(file).is_ok_and(|found| found.st_nlink > 0 && found.st_size as u64 == body.size)
         };
         body.place == place && place.shelf != Shelf::Partial && self.file.get().is_ok_and(is_intact)
+    }
+
+    pub fn is_deleted(&self) -> bool {
+        self.file.get().is_ok_and(|file| fstat(file).is_ok_and(|found| found.st_nlink == 0))
     }
 
     pub fn size(&self) -> u64 {
@@ -339,6 +347,26 @@ impl Drop for Copy {
     }
 }
 
+/// A crash leaves a partial copy with blocks that its record lacks, and that would not be counted.
+fn free_unrecorded(
+    copies: &Copies,
+    file: &Arc<DiskFile>,
+    found: &Metadata,
+    body: &Body,
+    ready: Ready,
+) -> Result<(), Fault> {
+    let excess = Pages::for_bytes(found.blocks() * 512) - body.pages();
+    let Some(blocks) = body.blocks.as_ref().filter(|_| excess > Pages(0)) else { return Ok(()) };
+    if ready == Ready::Now {
+        return Err(Fault::NotReady);
+    }
+    let (file, gaps) = (file.clone(), blocks.gaps(found.len().div_ceil(BLOCK)));
+    let punch = move || gaps.into_iter().try_for_each(|gap| punch_blocks(file.to_write()?, gap));
+    let freed = copies.disk().write(punch).unwrap_or_else(|hung| Err(hung.into()));
+    // Less than a block may be the filesystem's own map of the file, and is not worth losing the copy.
+    if excess.bytes() < BLOCK { Ok(()) } else { freed }
+}
+
 fn unix_seconds() -> i64 {
     SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_secs() as i64)
 }
@@ -383,6 +411,90 @@ mod tests {
             }
             assert!(*copy.read(0, 1 << 20, Ready::Whenever).unwrap().unwrap() == model[..]);
             assert_eq!(copies.quota.used(), Pages::for_bytes(model.len() as u64));
+        }
+    }
+
+    fn on_disk(copy: &Copy) -> Pages {
+        Pages::for_bytes(copy.file.get().unwrap().metadata().unwrap().blocks() * 512)
+    }
+
+    #[test]
+    fn forgotten_blocks_give_their_room_back() {
+        let folder = tempfile::tempdir().unwrap();
+        let copies = copies(folder.path(), "1G");
+        let (copy, size) = (Copy::create(&copies, NodeId(2), 0), 8 * BLOCK + 5);
+        copy.write(0, &vec![7; size as usize].into()).unwrap();
+        copy.forget(2 * BLOCK + 1..u64::MAX, size).unwrap();
+        assert_eq!(copies.quota.used(), Pages::for_bytes(2 * BLOCK));
+        assert!(on_disk(&copy) < Pages::for_bytes(3 * BLOCK));
+        copy.verify().unwrap();
+    }
+
+    #[test]
+    fn opening_a_partial_copy_frees_the_blocks_that_its_record_lacks() {
+        let folder = tempfile::tempdir().unwrap();
+        let copies = copies(folder.path(), "1G");
+        let (copy, block) = (Copy::create(&copies, NodeId(2), 0), vec![7; BLOCK as usize]);
+        copy.write(0, &block.repeat(8).into()).unwrap();
+        let (place, mut record) = (copy.place(), Blocks::default());
+        record.set(3, checksum(&block));
+        drop(copy);
+        let copy = Copy::open(&copies, NodeId(2), place, 8 * BLOCK, Some(record), Ready::Whenever);
+        let copy = copy.unwrap();
+        assert_eq!(copies.quota.used(), Pages::for_bytes(BLOCK));
+        assert!(on_disk(&copy) < Pages::for_bytes(2 * BLOCK));
+        copy.verify().unwrap();
+    }
+
+    #[test]
+    fn a_deleted_copy_counts_until_its_last_descriptor_is_closed() {
+        let ways: [fn(&Arc<Copies>, CopyRef); 3] = [
+            |copies, place| copies.remove(NodeId(2), place),
+            |copies, place| std::fs::remove_file(copies.path(NodeId(2), place)).unwrap(),
+            |copies, place| {
+                std::fs::remove_file(copies.path(NodeId(2), place)).unwrap();
+                assert_eq!(copies.find_deleted(), Pages(2));
+            },
+        ];
+        for delete in ways {
+            let folder = tempfile::tempdir().unwrap();
+            let copies = copies(folder.path(), "1G");
+            let copy = Copy::create(&copies, NodeId(2), 0);
+            copy.write(0, &vec![7; 5000].into()).unwrap();
+            copy.shelve(Shelf::Complete).unwrap();
+            let backing = copy.file.clone();
+            delete(&copies, copy.place());
+            drop(copy);
+            copies.recount();
+            assert_eq!(copies.quota.used(), Pages(2));
+            assert_eq!(copies.deleted_but_open(), [NodeId(2)]);
+            drop(backing);
+            assert_eq!(copies.quota.used(), Pages(0));
+        }
+    }
+
+    #[test]
+    fn an_inherited_descriptor_counts_whether_its_copy_goes_before_or_after() {
+        for goes_before in [true, false] {
+            let folder = tempfile::tempdir().unwrap();
+            let (copies, node) = (copies(folder.path(), "1G"), NodeId(2));
+            let copy = Copy::create(&copies, node, 0);
+            copy.write(0, &vec![7; 5000].into()).unwrap();
+            copy.shelve(Shelf::Complete).unwrap();
+            let (place, file) = (copy.place(), copy.file.get().unwrap().try_clone().unwrap());
+            let delete = || std::fs::remove_file(copies.path(node, place)).unwrap();
+            drop(copy);
+            if goes_before {
+                delete();
+            }
+            let inherited = copies.inherit(node, Some(place), Some(file));
+            if !goes_before {
+                delete();
+            }
+            copies.recount();
+            assert_eq!(copies.quota.used(), Pages(2));
+            drop(inherited);
+            assert_eq!(copies.quota.used(), Pages(0));
         }
     }
 

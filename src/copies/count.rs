@@ -94,14 +94,17 @@ impl Copies {
         self.recount_partials();
         for (number, shard) in self.shards.iter().enumerate() {
             let mut pages = shard.lock();
+            let mut listed = Vec::new();
             for shelf in [Shelf::Complete, Shelf::Pinned] {
-                let sizes =
+                let found =
                     entries(&self.folder(shelf, number)).filter_map(|entry| entry.metadata().ok());
-                pages[shelf as usize] = sizes
-                    .filter(fs::Metadata::is_file)
-                    .map(|file| Pages::for_bytes(file.len()))
-                    .sum();
+                pages[shelf as usize] = Pages(0);
+                for file in found.filter(fs::Metadata::is_file) {
+                    pages[shelf as usize] += Pages::for_bytes(file.len());
+                    listed.push(file.ino());
+                }
             }
+            self.find_deleted_in(number, &listed);
         }
         let shards: Vec<_> = self.shards.iter().map(|shard| shard.lock()).collect();
         let total =

@@ -3,6 +3,7 @@
 //! Any of these files may vanish at any time. A [`CopyRef`] is a hint that one exists, and failing to
 //! open it is a miss like any other.
 
+use super::open::OpenCopies;
 use super::place::{CopyRef, Fault, NodeId, Ready};
 use crate::disk::{Access, CacheDisk, Call, Hung};
 use crate::quota::protocol::{FILES_DIR, LOCK_FILE, Pages};
@@ -22,7 +23,7 @@ use std::fmt::Write;
 use std::fs::{self, DirBuilder, File};
 use std::io;
 use std::num::NonZeroU32;
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -65,6 +66,8 @@ pub(crate) struct Copies {
     /// Each shard's pages, by shelf. Its lock keeps a recount and a move apart. That is held during calls
     /// on the disk, so only helpers and the recount take it.
     pub(super) shards: [Mutex<[Pages; 3]>; SHARDS],
+    /// Only `quota`'s ledger is taken under these locks.
+    pub(super) open: [Mutex<OpenCopies>; SHARDS],
     pub(super) count_in_doubt: AtomicBool,
     pub(super) runtime: Runtime,
     pub(super) history: History,
@@ -78,6 +81,7 @@ impl Copies {
             quota,
             partials: Mutex::default(),
             shards: std::array::from_fn(|_| Mutex::default()),
+            open: std::array::from_fn(|_| Mutex::default()),
             count_in_doubt: AtomicBool::new(false),
             runtime,
             history: History::default(),
@@ -238,13 +242,14 @@ impl Copies {
         let moved = copy.shelf == Shelf::Partial
             || self.shift(&Call::default(), (node, copy), (node, doomed)).is_ok();
         let path = self.path(node, if moved { doomed } else { copy });
+        let inode = fs::symlink_metadata(&path).ok().map(|found| found.ino());
         let unlinked = fs::remove_file(&path);
         let Some(partial) = self.partials.lock().remove(&(node, copy.tag)) else { return };
         if unlinked.is_err() {
             // Its first write may have made the file in between.
             let _ = fs::remove_file(&path);
         }
-        self.quota.book((Shelf::Partial, partial.pages), (Shelf::Partial, Pages(0)), None);
+        self.open[shard_of(node)].lock().partial_deleted(&self.quota, inode, partial.pages);
     }
 
     /// Makes a planned copy's file, unless the copy has been removed. For a helper.
@@ -283,7 +288,8 @@ impl Copies {
         let mut low = self.shards[source.min(target)].lock();
         let mut high = (source != target).then(|| self.shards[source.max(target)].lock());
         let (old, new) = (self.path(old_node, from), self.path(node, to));
-        let whole: Pages = Pages::for_bytes(fs::symlink_metadata(&old)?.len());
+        let found = fs::symlink_metadata(&old)?;
+        let whole = Pages::for_bytes(found.len());
         if fs::rename(&old, &new).is_err() {
             make_folder(&self.folder(to.shelf, target))?;
             fs::rename(&old, &new)?;
@@ -292,6 +298,7 @@ impl Copies {
             fs::rename(&new, &old).inspect_err(|_| drop(fs::remove_file(&new)))?;
             return Err(Hung.into());
         }
+        self.open[target].lock().moved(to, &found);
         let mut partials = self.partials.lock();
         let before: Pages = match from.shelf {
             Shelf::Partial => {

@@ -1,5 +1,9 @@
-//! Writes fetched bytes so that long runs of zeros take no room on the disk.
+//! Holes in copies: long runs of zeros, and blocks that are not held, take no room on the disk.
 
+use super::blocks::BLOCK;
+use super::place::Fault;
+use crate::quota::NoRoom;
+use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate};
 use std::fs::File;
 use std::io;
@@ -9,6 +13,19 @@ use std::os::unix::fs::FileExt;
 const PAGE: usize = 4096;
 /// A shorter hole would save less than it costs in extents.
 const SHORTEST: usize = 4 * PAGE;
+
+const PUNCH: FallocateFlags =
+    FallocateFlags::FALLOC_FL_PUNCH_HOLE.union(FallocateFlags::FALLOC_FL_KEEP_SIZE);
+
+/// Gives the room of these blocks back to the disk.
+pub(super) fn punch_blocks(file: &File, blocks: Range<u64>) -> Result<(), Fault> {
+    let (offset, length) = (blocks.start * BLOCK, (blocks.end - blocks.start) * BLOCK);
+    fallocate(file, PUNCH, offset as i64, length as i64).map_err(|errno| match errno {
+        // Nothing is wrong with the disk, but only dropping the whole copy frees them.
+        Errno::EOPNOTSUPP => Fault::NoRoom(NoRoom::Trouble),
+        errno => Fault::Disk(errno.into()),
+    })
+}
 
 fn holes(data: &[u8]) -> Vec<Range<usize>> {
     let mut holes: Vec<Range<usize>> = Vec::new();
@@ -25,11 +42,10 @@ fn holes(data: &[u8]) -> Vec<Range<usize>> {
 
 /// `offset` is at the start of a page. Nobody else may change the file's length meanwhile.
 pub(super) fn write_sparsely(file: &File, offset: u64, data: &[u8]) -> io::Result<()> {
-    let mode = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
     let mut done = 0;
     for hole in holes(data) {
         // Bytes from before a crash may lie there. Where no hole can be punched, the zeros are written.
-        if fallocate(file, mode, (offset + hole.start as u64) as i64, hole.len() as i64).is_ok() {
+        if fallocate(file, PUNCH, (offset + hole.start as u64) as i64, hole.len() as i64).is_ok() {
             file.write_all_at(&data[done..hole.start], offset + done as u64)?;
             done = hole.end;
         }

@@ -5,9 +5,11 @@ mod blocks;
 mod body;
 mod copy;
 mod count;
+mod deleted;
 mod folder;
 mod holes;
 mod layout;
+mod open;
 mod place;
 mod target;
 

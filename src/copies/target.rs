@@ -3,10 +3,12 @@
 use super::blocks::BLOCK;
 use super::body::read_bytes;
 use super::folder::Copies;
+use super::holes::punch_blocks;
+use super::open::Location;
 use super::place::{CopyRef, Fault, NodeId, Ready};
 use crate::disk::{Call, DiskFile, Hung};
 use nix::errno::Errno;
-use nix::fcntl::{FallocateFlags, OFlag, fallocate};
+use nix::fcntl::OFlag;
 use std::fs::File;
 use std::sync::Arc;
 
@@ -26,7 +28,9 @@ impl Target {
     pub fn file(&self) -> Result<&File, Fault> {
         let Target { copies, node, place, file } = self;
         if file.get().is_err() {
-            file.set(copies.make_file(*node, *place)?);
+            let made = copies.make_file(*node, *place)?;
+            copies.note_open((*node, Location::Partial), file, &made.metadata()?);
+            file.set(made);
             // Whoever removed the copy meanwhile may have found no file.
             if !copies.partials.lock().contains_key(&(*node, place.tag)) {
                 copies.remove_here(*node, *place);
@@ -77,7 +81,5 @@ pub(super) fn open_on_helper(
 
 /// Frees blocks that were written, but that nobody will count.
 pub(super) fn punch_out(file: &File, first: u64, data: &[u8]) {
-    let hole = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
-    let length = (data.len() as u64).next_multiple_of(BLOCK);
-    let _ = fallocate(file, hole, (first * BLOCK) as _, length as _);
+    let _ = punch_blocks(file, first..first + (data.len() as u64).div_ceil(BLOCK));
 }

@@ -3,6 +3,7 @@
 //!
 //! It calls the disk by itself, and so may hang with it. Only an unmount waits for it, and not for long.
 
+use super::closer::Closer;
 use super::recount::Recount;
 use crate::copies::Layout;
 use crate::fs::Fs;
@@ -25,6 +26,8 @@ const BLIND_RECOUNT: Duration = Duration::from_secs(60);
 const HOUSEKEEPING: Duration = Duration::from_secs(3600);
 const HISTORY_GAP: Duration = Duration::from_secs(300);
 const HUNG_POLL: Duration = Duration::from_millis(200);
+/// How long a cleaning's verdict waits for the copies that it has deleted to be closed.
+const CLOSE_PATIENCE: Duration = Duration::from_millis(50);
 const STOP_PATIENCE: Duration = Duration::from_secs(3);
 
 pub(super) struct Keeper {
@@ -35,6 +38,7 @@ pub(super) struct Keeper {
     /// The watches on the cache folder and on this mount's own; all others are on folders of copies.
     top_watches: Vec<WatchDescriptor>,
     recount: Recount,
+    closer: Closer,
     /// When to see whether the folder is still laid out.
     inspect_at: Option<Instant>,
     published_at: Instant,
@@ -80,6 +84,7 @@ impl Keeper {
         let inspect_at: Option<Instant> = layout.is_none().then_some(now + RETRY);
         let mut keeper: Keeper = Keeper {
             recount: Recount::new(fs.copies.clone()),
+            closer: Closer::new(fs.clone()),
             fs,
             layout,
             status,
@@ -280,6 +285,7 @@ impl Keeper {
             self.recount.before_judging();
         }
         let counting: Option<Duration> = self.recount.advance();
+        let closing = self.closer.advance(if answered { CLOSE_PATIENCE } else { Duration::ZERO });
         let made_room: bool = answered && !self.recount.is_awaited() && self.quota().end_episode();
         if made_room || self.fs.fetch.is_awaiting_room() && self.quota().is_worth_retrying() {
             self.fs.fetch.room_was_made();
@@ -288,7 +294,7 @@ impl Keeper {
             self.quota().trouble(&error);
             Some(RETRY)
         });
-        counting.into_iter().chain(asking).min()
+        counting.into_iter().chain(closing).chain(asking).min()
     }
 
     fn publish(&mut self) -> Option<Duration> {

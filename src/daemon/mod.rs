@@ -1,6 +1,7 @@
 //! A mount's process: its start and end, the commands that it answers, and its services.
 
 mod above;
+mod closer;
 mod command;
 mod estate;
 mod follower;

@@ -74,7 +74,9 @@ impl Recount {
     pub fn reported(&mut self, pages: Pages) {
         let deletions: Deletions = std::mem::replace(&mut self.deletions, Deletions::None);
         let believed: bool = deletions == Deletions::Uncounted && self.last_took >= QUICK;
-        self.copies.quota.take_report(pages, believed);
+        // A copy that is still open has freed nothing yet.
+        let gone = if believed { pages - self.copies.find_deleted() } else { Pages(0) };
+        self.copies.quota.take_report(pages, gone);
         self.reported_exactly = believed;
         if believed || deletions == Deletions::None { self.soon() } else { self.now() }
     }

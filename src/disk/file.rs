@@ -13,12 +13,18 @@ pub(crate) struct DiskFile {
     /// Empty while the file is yet to be made.
     file: OnceLock<File>,
     written: AtomicBool,
+    attached: OnceLock<Box<dyn Send + Sync>>,
 }
 
 impl DiskFile {
     pub fn new(disk: &CacheDisk, file: Option<File>) -> DiskFile {
         let file = file.map(OnceLock::from).unwrap_or_default();
-        DiskFile { disk: disk.clone(), file, written: AtomicBool::new(false) }
+        DiskFile {
+            disk: disk.clone(),
+            file,
+            written: AtomicBool::new(false),
+            attached: OnceLock::new(),
+        }
     }
 
     pub fn get(&self) -> io::Result<&File> {
@@ -28,6 +34,11 @@ impl DiskFile {
     pub fn to_write(&self) -> io::Result<&File> {
         self.written.store(true, Relaxed);
         self.get()
+    }
+
+    /// Keeps `guard` for as long as the file is open.
+    pub fn attach(&self, guard: impl Send + Sync + 'static) {
+        let _ = self.attached.set(Box::new(guard));
     }
 
     pub fn set(&self, made: File) {

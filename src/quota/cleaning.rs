@@ -49,12 +49,12 @@ impl Quota {
         })
     }
 
-    /// Notes a cleaner's report. It is subtracted from the count only if `believed`.
-    pub fn take_report(&self, reported: Pages, believed: bool) {
+    /// Notes a cleaner's report. Only the part of it that is known to be `gone` is subtracted.
+    pub fn take_report(&self, reported: Pages, gone: Pages) {
         let pages: Pages = reported.min(self.ledger.lock().highest);
         self.ledger.lock().freed += pages;
-        if believed {
-            self.book((Shelf::Complete, pages), (Shelf::Complete, Pages(0)), None);
+        if gone > Pages(0) {
+            self.book((Shelf::Complete, gone.min(pages)), (Shelf::Complete, Pages(0)), None);
         }
     }
 

@@ -77,6 +77,10 @@ pub(super) struct Ledger {
     shelves: [Pages; 3],
     /// The log of pending changes, which no cleaner can reach.
     pending: Pages,
+    /// Copies that are deleted, but still open.
+    deleted: Pages,
+    /// There are some that nothing has tried to close yet.
+    newly_deleted: bool,
     reserved: Pages,
     /// How many reservations are open. Each may be for a new file, and so need an inode.
     reservations: u64,
@@ -114,7 +118,7 @@ impl Ledger {
     }
 
     pub fn used(&self) -> Pages {
-        self.shelves.iter().copied().sum::<Pages>() + self.pending
+        self.shelves.iter().copied().sum::<Pages>() + self.pending + self.deleted
     }
 
     fn release(&mut self, reserved: Pages) {
@@ -140,6 +144,8 @@ impl Quota {
             ledger: Mutex::new(Ledger {
                 shelves: [Pages(0); 3],
                 pending: Pages(0),
+                deleted: Pages(0),
+                newly_deleted: false,
                 reserved: Pages(0),
                 reservations: 0,
                 highest: Pages(0),
@@ -354,9 +360,35 @@ impl Quota {
             ledger.release(reservation.pages);
             std::mem::forget(reservation);
         }
+        self.publish_soon(&mut ledger);
+    }
+
+    fn publish_soon(&self, ledger: &mut Ledger) {
         if !std::mem::replace(&mut ledger.unpublished, true) {
             self.ring();
         }
+    }
+
+    /// Counts a deleted copy until [`Quota::close_deleted`]. `from` is the shelf that counted it so far.
+    pub fn keep_deleted(&self, from: Option<Shelf>, pages: Pages) {
+        let mut ledger = self.ledger.lock();
+        if let Some(shelf) = from {
+            ledger.shelves[shelf as usize] -= pages;
+        }
+        ledger.deleted += pages;
+        (ledger.newly_deleted, ledger.unpublished) = (true, true);
+        self.ring();
+    }
+
+    /// Whether [`Quota::keep_deleted`] has been called since the last time.
+    pub fn take_newly_deleted(&self) -> bool {
+        std::mem::take(&mut self.ledger.lock().newly_deleted)
+    }
+
+    pub fn close_deleted(&self, pages: Pages) {
+        let mut ledger = self.ledger.lock();
+        ledger.deleted -= pages;
+        self.publish_soon(&mut ledger);
     }
 
     /// Says what the log of pending changes takes now.

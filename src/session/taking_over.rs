@@ -15,7 +15,6 @@ use crate::call::{Context, Reach, Who};
 use crate::changes::{Barrier, Writer};
 use crate::content::{Need, OpenFile};
 use crate::copies::NodeId;
-use crate::disk::DiskFile;
 use crate::error::{Error, Result};
 use crate::handover::Unpacked;
 use crate::handover::state::{self, BackingFile, Finishing};
@@ -160,7 +159,8 @@ impl Taker<'_> {
         fds: &mut Unpacked,
     ) -> Option<Arc<Backing>> {
         let (copies, now) = (&self.below.copies, file.facts().generation);
-        let mut opened = |fd| Arc::new(DiskFile::new(copies.disk(), fds.take(fd).map(Into::into)));
+        let mut opened =
+            |fd| copies.inherit(file.id(), file.facts().copy, fds.take(fd).map(Into::into));
         let (backing_file, generation) = match left.file {
             BackingFile::Current(fd) => (opened(fd), now),
             BackingFile::Outdated(fd) => (opened(fd), Generation::NONE),

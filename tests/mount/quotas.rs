@@ -215,6 +215,93 @@ fn evicting_an_open_file_disturbs_no_reader() {
     wait_for_true_count(&mount);
 }
 
+/// The bytes of the deleted copies that the daemon has open.
+fn deleted_but_open(mount: &Mount) -> u64 {
+    let descriptors = fs::read_dir(format!("/proc/{}/fd", mount.pid())).unwrap().flatten();
+    let is_copy = |fd: &PathBuf| {
+        let under = |path: PathBuf| {
+            ["files", "partial"].iter().any(|shelf| path.starts_with(mount.id_dir().join(shelf)))
+        };
+        fs::read_link(fd).is_ok_and(under)
+    };
+    let copies = descriptors.map(|fd| fd.path()).filter(is_copy).flat_map(fs::metadata);
+    copies.filter(|copy| copy.nlink() == 0).map(|copy| copy.len()).sum()
+}
+
+#[test]
+fn files_that_stay_open_do_not_keep_their_evicted_copies() {
+    let site = Site::local();
+    let files = Numbered::put(&site, 16, MIB);
+    let mount = site.mount("max_size=4M,admit=all,noprefetch");
+    let read = |n: usize| {
+        let file = File::open(mount.at(n.to_string())).unwrap();
+        wait_until("room for its copy", || {
+            drop_pages(mount.at(n.to_string()));
+            assert_bytes(&read_range(&file, 0, files.size), &files.bytes(n));
+            mount.file_status(n.to_string())["state"] == "complete"
+        });
+        file
+    };
+    let _open: Vec<_> = (0..files.count).map(read).collect();
+    wait_until("evicted copies to be closed", || deleted_but_open(&mount) == 0);
+    assert_within(&mount, 4 * MIB);
+}
+
+fn a_reader_whose_copy_was_closed_outlives_the_name(site: Site) {
+    let files = Numbered::put(&site, 1, MIB);
+    let mount = site.mount("nocleaner");
+    files.cache_all(&mount);
+    let file = File::open(mount.at("0")).unwrap();
+    remove_a_copy(&mount);
+    wait_until("the room", || deleted_but_open(&mount) == 0 && mount.used_pages() == Some(0));
+    drop_pages(mount.at("0"));
+    replace(site.at("0"), "another file");
+    assert_bytes(&read_range(&file, 0, files.size), &files.bytes(0));
+}
+cases!(a_reader_whose_copy_was_closed_outlives_the_name:
+    on_a_folder = Site::local(),
+    on_sshfs = Site::sshfs(),
+);
+
+#[test]
+fn an_evicted_copy_that_its_reader_needs_counts_until_it_is_closed() {
+    let site = Site::local();
+    let files = Numbered::put(&site, 2, MIB);
+    let mount = site.mount("nocleaner,actimeo=3600");
+    files.cache_all(&mount);
+    let file = File::open(mount.at("0")).unwrap();
+    drop_pages(mount.at("0"));
+    wait_for_true_count(&mount);
+    fs::remove_file(site.at("0")).unwrap();
+    mount.copies().iter().for_each(|copy| fs::remove_file(&copy.0).unwrap());
+    wait_until("only the open copy to count", || mount.used_pages() == Some(256));
+    assert_bytes(&read_range(&file, 0, files.size), &files.bytes(0));
+    assert_eq!(deleted_but_open(&mount), MIB as u64);
+    drop(file);
+    wait_until("the room", || mount.used_pages() == Some(0));
+}
+
+#[test]
+fn a_partial_copy_takes_no_more_than_it_is_charged_after_a_crash() {
+    let site = Site::local();
+    let files = Numbered::put(&site, 1, 16 * MIB);
+    let mut mount = site.mount("nofill,noprefetch");
+    let read = |mount: &Mount, at: usize| {
+        let bytes = read_range(&File::open(mount.at("0")).unwrap(), at, 4096);
+        assert_bytes(&bytes, &files.bytes(0)[at..][..4096]);
+    };
+    read(&mount, 2 * MIB);
+    mount.remount();
+    // What a fetch had written, but not yet recorded.
+    let (copy, _) = files_under(mount.id_dir().join("partial")).remove(0);
+    let unrecorded = &files.bytes(0)[8 * MIB..];
+    std::os::unix::fs::FileExt::write_all_at(&open_rw(&copy), unrecorded, 8 * MIB as u64).unwrap();
+    mount.crash();
+    read(&mount, 4 * MIB);
+    wait_for_true_count(&mount);
+    assert!(bytes_held(&mount) < 8 * MIB as u64);
+}
+
 #[test]
 fn the_largest_min_free_holds_for_all_mounts_of_a_cache_folder() {
     let site = Site::sshfs().cache_on("tmpfs", 64);

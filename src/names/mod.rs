@@ -48,7 +48,7 @@ mod xattr;
 
 pub(crate) use answers::is_fleeting;
 pub(crate) use by_id::Kin;
-pub(crate) use doubts::Announced;
+pub(crate) use doubts::{Announced, Unseen};
 pub(crate) use edits::{Made, Moved};
 pub(crate) use event::{Event, Loss, Renewal, Staleness};
 pub(crate) use facts::{Attributes, Certainty, Displaced, Facts, Generation, Keeping};

@@ -6,8 +6,11 @@ use parking_lot::Mutex;
 use std::ops::Range;
 use std::time::Duration;
 
-/// The kernel's own read-ahead delivers a sequential reader's requests slightly out of order.
+/// The kernel's own read-ahead delivers a sequential reader's requests slightly out of order: by this
+/// many bytes, or by this many requests where they are large. Linux 7.3 asks for up to 1 MiB at a time.
 const SLACK: u64 = 256 << 10;
+const SLACK_REQUESTS: u64 = 3;
+const MOST_GAPS: usize = 4;
 /// A reader that starts at the first byte most likely goes on.
 const FIRST_WINDOW: u64 = 192 << 10;
 /// A reader elsewhere must have read this much in a row.
@@ -27,6 +30,10 @@ pub(crate) struct ReadAhead {
     from_start: bool,
     run: u64,
     next: u64,
+    /// The length of its longest read.
+    longest: u64,
+    /// The latest parts that it has passed over, whose reads may be late.
+    gaps: Vec<Range<u64>>,
     /// Everything before this has been asked for.
     issued: u64,
     /// The bytes of all runs.
@@ -61,18 +68,42 @@ impl Depth {
     }
 }
 
+/// How far out of order requests of this length can come.
+fn slack(length: u64) -> u64 {
+    if length < SLACK { SLACK } else { length * SLACK_REQUESTS }
+}
+
 impl ReadAhead {
     /// A read that is noted twice counts once.
     pub fn note(&mut self, read: Range<u64>) -> Step {
-        if self.run == 0 || read.start > self.next + SLACK || read.end + SLACK < self.next {
-            let (from_start, next) = (read.start == 0, read.start);
-            *self = ReadAhead { from_start, run: 0, next, issued: read.end, total: self.total };
+        let length = read.end - read.start;
+        let slack = slack(self.longest.max(length));
+        if self.run == 0 || read.start > self.next + slack || read.end + slack < self.next {
+            // Even the read of the first byte can be overtaken.
+            let next = if read.start <= slack { 0 } else { read.start };
+            *self = ReadAhead { next, issued: read.end, total: self.total, ..ReadAhead::default() };
         }
-        let bytes = read.end.saturating_sub(read.start.max(self.next));
+        self.from_start |= read.start == 0;
+        self.longest = self.longest.max(length);
+        let bytes = read.end.saturating_sub(read.start.max(self.next)) + self.fill_gaps(&read);
         let is_first = self.total == 0 && bytes > 0;
         (self.run, self.total) = (self.run + bytes, self.total + bytes);
         self.next = self.next.max(read.end);
         Step { bytes, is_first }
+    }
+
+    /// Gives the bytes of `read` that the run had passed over, and remembers what this read passes over.
+    fn fill_gaps(&mut self, read: &Range<u64>) -> u64 {
+        let mut filled = 0;
+        for gap in std::mem::take(&mut self.gaps) {
+            let [start, end] = [read.start, read.end].map(|at| at.clamp(gap.start, gap.end));
+            filled += end - start;
+            self.gaps
+                .extend([gap.start..start, end..gap.end].into_iter().filter(|it| !it.is_empty()));
+        }
+        self.gaps.extend((self.next < read.start).then_some(self.next..read.start));
+        self.gaps.drain(..self.gaps.len().saturating_sub(MOST_GAPS));
+        filled
     }
 
     pub fn total(&self) -> u64 {
@@ -127,6 +158,15 @@ mod tests {
             ahead.issued >> 20
         };
         assert_eq!([fetched(2, 1 << 20), fetched(3, 1 << 20), fetched(4, 2 << 20)], [2, 1, 4]);
+    }
+
+    #[test]
+    fn large_reads_that_overtake_each_other_are_one_run_and_count_once() {
+        let mut ahead = ReadAhead::default();
+        for megabyte in [1, 0, 1, 4, 2, 1, 3, 2, 5, 4, 3, 7, 6, 5] {
+            ahead.note(megabyte << 20..(megabyte + 1) << 20);
+        }
+        assert_eq!((ahead.from_start, ahead.run, ahead.total()), (true, 8 << 20, 8 << 20));
     }
 
     #[test]

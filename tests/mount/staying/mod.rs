@@ -63,6 +63,8 @@ fn what_a_reader_holds_goes_on((site, options, event): (Site, &str, fn(&mut Moun
             site.scratch.root().display()
         ),
     ));
+    let working_folder = || fs::read_link(format!("/proc/{}/cwd", worker.pid())).unwrap();
+    wait_until("the worker to enter its folder", || working_folder() == mount.at("b/c"));
     sh(site.scratch.root(), "mkdir bound; mount --bind mount/b bound");
     if !options.contains("ro") {
         sh(mount.root(), "mv a/small a/moved; rm a/gone; mv b/c b/d; mv b/d b/e");

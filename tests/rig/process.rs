@@ -164,3 +164,16 @@ pub fn processes(program: &str, argument: &Path) -> Vec<u32> {
     let entries = fs::read_dir("/proc").unwrap().flatten();
     entries.filter_map(matching).collect()
 }
+
+/// A file of `/proc/PID`, or nothing if the process has ended.
+pub fn process_file(pid: u32, name: &str) -> String {
+    String::from_utf8_lossy(&fs::read(format!("/proc/{pid}/{name}")).unwrap_or_default()).into()
+}
+
+/// The processes that have `text` in their command line, and their descendants.
+pub fn processes_under(text: &str) -> Vec<u32> {
+    let entries = fs::read_dir("/proc").unwrap().flatten();
+    let pids = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+    let line = |pid| std::iter::successors(Some(pid), |pid| Some(family(*pid)?.0));
+    pids.filter(|pid| line(*pid).any(|pid| process_file(pid, "cmdline").contains(text))).collect()
+}

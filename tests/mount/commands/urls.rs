@@ -203,10 +203,11 @@ fn a_terminal_is_asked_once_and_the_password_shows_nowhere() {
     wait_until("a new connection", || {
         sshd.logged("Accepted") == 2 && !has_stage() && status().contains("online")
     });
-    let seen = sh(
-        &site.cache_dir,
-        "cat /proc/[0-9]*/{cmdline,environ} 2>/dev/null || true; find . -type f -exec cat {} +",
-    );
+    let login = format!("ann@{}", sshd.address.ip());
+    let shown = |pid| ["cmdline", "environ"].map(|part| process_file(pid, part)).concat();
+    let mut seen: String = processes_under(&login).into_iter().map(shown).collect();
+    assert!(["serve\0", "sshfs\0", "ssh\0"].iter().all(|word| seen.contains(word)));
+    seen += &sh(&site.cache_dir, "find . -type f -exec cat {} +");
     assert!(!seen.contains(PASSWORD) && !status().contains(PASSWORD));
 
     sh(&sshd.folder, "echo \"ann:$(openssl passwd -6 other):19000::::::\" >shadow");

@@ -21,6 +21,7 @@ mod locks;
 mod nfs;
 mod rights;
 mod site;
+mod soak;
 mod spellings;
 mod submounts;
 mod urls;

@@ -51,7 +51,7 @@ fn sixteen_processes_see_no_error_and_memory_stays_flat() {
     let mount = site.launch("max_size=16M,actimeo=1").patience(length + seconds(120)).start();
     let spawn = |worker: u64| {
         let mut command = Command::new(std::env::current_exe().unwrap());
-        command.args(["--ignored", "--quiet", "soak::"]).current_dir(mount.root());
+        command.args(["--ignored", "--quiet", "soak::memory::"]).current_dir(mount.root());
         Process::spawn(command.env(WORKER_VARIABLE, worker.to_string()))
     };
     let mut workers: Vec<_> = (0..WORKERS).map(spawn).collect();

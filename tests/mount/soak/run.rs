@@ -1,0 +1,157 @@
+//! One soak: starts the mounts and the threads, inflicts the faults, and gives the verdict.
+
+use super::faults::{FAULTS, Target, Trouble};
+use super::reader::Reader;
+use super::records::Party;
+use super::world::{SLOTS, World};
+use super::writer::Writer;
+use crate::rig::*;
+use fastrand::Rng;
+use nix::sched::{CloneFlags, unshare};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Barrier, Once};
+use std::thread::{self, sleep};
+use std::time::{Duration, Instant};
+
+const OPTIONS: &str = "max_size=8M,actimeo=0.3";
+/// Each has a writer. The server has one reader, and a mount has two.
+const PARTIES: [Party; 3] = [Party::Mount(0), Party::Mount(1), Party::Server];
+const READERS: usize = 5;
+/// The changes that each mount must acknowledge between two faults, however slow the machine is.
+const CHANGES_BETWEEN: u64 = 10;
+const RECOVERY: Duration = Duration::from_secs(90);
+
+/// Ends the threads on drop, also if the one that holds it fails.
+struct Ending<'a>(&'a World);
+
+impl Drop for Ending<'_> {
+    fn drop(&mut self) {
+        self.0.is_over.store(true, Relaxed);
+    }
+}
+
+/// `later` is added to the seed.
+pub fn soak(target: fn() -> Target, later: u64) {
+    static CHOICE: Once = Once::new();
+    CHOICE.call_once(|| {
+        _ = std::env::var_os("NEARCACHE_SOAK_PROGRAM").map(|it| use_program(it.into()))
+    });
+    let (target, seed) = (target(), setting("NEARCACHE_SEED", 1) + later);
+    let (site, length) = (&target.site, seconds(setting("NEARCACHE_SOAK_SECONDS", 8)));
+    let first = site.launch(OPTIONS).patience(length + 4 * RECOVERY);
+    let (origin, mountpoint) = (target.second_origin.clone(), site.scratch.folder("second"));
+    let second = Launch { origin, mountpoint, cache_id: "second".into(), ..first.clone() };
+    let world = World {
+        export: site.export.clone(),
+        mounts: [&first, &second].map(|launch| launch.mountpoint.clone()),
+        has_identities: target.has_identities,
+        slots: Default::default(),
+        is_over: false.into(),
+        changes: Default::default(),
+        outcomes: Default::default(),
+        findings: Default::default(),
+        began: Instant::now(),
+    };
+    let mut rng = Rng::with_seed(seed);
+    for slot in 0..SLOTS {
+        // The last is large enough for passthrough.
+        let size = if slot == SLOTS - 1 { 4 * MIB } else { 300 * KIB };
+        Writer::new(&world, Party::Server, rng.fork()).plant(slot, size);
+    }
+    let mut mounts = [first, second].map(Launch::start);
+
+    let (world, ready) = (&world, &Barrier::new(PARTIES.len() + READERS + 1));
+    thread::scope(|scope| {
+        let _ending = Ending(world);
+        for party in PARTIES {
+            let mut writer = Writer::new(world, party, rng.fork());
+            scope.spawn(move || work(world, ready, party, move || writer.step()));
+        }
+        for party in PARTIES.into_iter().cycle().take(READERS) {
+            let mut reader = Reader::new(world, party, rng.fork());
+            scope.spawn(move || work(world, ready, party, move || reader.step()));
+        }
+        ready.wait();
+        inflict_faults(world, &target, &mut mounts, rng, length);
+    });
+    judge(world, seed);
+}
+
+fn work(
+    world: &World,
+    ready: &Barrier,
+    party: Party,
+    mut step: impl FnMut() -> Option<std::io::Result<()>>,
+) {
+    // Otherwise each program that a fault starts would flush this thread's files, and take their errors.
+    let (_ending, unshared) = (Ending(world), unshare(CloneFlags::CLONE_FILES));
+    ready.wait();
+    unshared.unwrap();
+    while !world.is_over.load(Relaxed) {
+        let pause = match step().inspect(|result| world.count(party, result)) {
+            None => 3,
+            Some(Ok(())) if party == Party::Server => 30,
+            Some(Ok(())) => 8,
+            Some(Err(_)) => 100,
+        };
+        sleep(Duration::from_millis(pause));
+    }
+}
+
+fn inflict_faults(
+    world: &World,
+    target: &Target,
+    mounts: &mut [Mount],
+    mut rng: Rng,
+    length: Duration,
+) {
+    let (start, mut due) = (Instant::now(), Vec::new());
+    loop {
+        let wanted = world.changes.each_ref().map(|count| count.load(Relaxed) + CHANGES_BETWEEN);
+        let serve =
+            || world.changes.iter().zip(wanted).all(|(has, want)| has.load(Relaxed) >= want);
+        if !happens_within(RECOVERY, || serve() || world.is_over.load(Relaxed)) {
+            return world.report("a mount takes no more changes".into());
+        }
+        if start.elapsed() > length || world.is_over.load(Relaxed) {
+            return;
+        }
+        if due.is_empty() {
+            due.extend(FAULTS);
+            rng.shuffle(&mut due);
+        }
+        let (fault, number) = (due.pop().unwrap(), rng.usize(..mounts.len()));
+        // An origin counts as silent after three seconds.
+        let longest = if fault.0 == Some(Trouble::Stall) && rng.bool() { 5000 } else { 800 };
+        let lasts = Duration::from_millis(rng.u64(100..longest));
+        println!("{:.2?}: {fault:?} for {lasts:?}, Mount({number})", world.began.elapsed());
+        fault.inflict(target, &mut mounts[number], lasts);
+    }
+}
+
+fn judge(world: &World, seed: u64) {
+    for folder in world.slots.iter().flat_map(|slot| slot.lock().clone()) {
+        world.check(&folder, &folder.model.lock());
+    }
+    for root in &world.mounts {
+        let mut difference = None;
+        happens_within(DEADLINE, || {
+            difference = match (try_snapshot(root), try_snapshot(&world.export)) {
+                (Ok(got), Ok(want)) => (got.keys().chain(want.keys()))
+                    .find(|path| got.get(*path) != want.get(*path))
+                    .map(|path| {
+                        format!("{path:?} is {:?}, not {:?}", got.get(path), want.get(path))
+                    }),
+                (Err(error), _) | (_, Err(error)) => Some(error.to_string()),
+            };
+            difference.is_none()
+        });
+        if let Some(difference) = difference {
+            world.report(format!("{root:?} stays unlike the server: {difference}"));
+        }
+    }
+    let (outcomes, findings) = (world.outcomes.lock(), world.findings.lock());
+    println!("seed {seed}: calls {outcomes:?}, acknowledged changes {:?}", world.changes);
+    assert!(findings.is_empty(), "seed {seed}:\n{}", findings.join("\n"));
+    assert!(outcomes["ok"] * 2 > outcomes.values().sum(), "most calls have failed");
+}

@@ -4,7 +4,7 @@ use crate::rig::*;
 use nix::fcntl::{FallocateFlags, fallocate};
 use nix::sys::signal::Signal;
 use std::fs::{self, File};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::thread::sleep;
 use std::time::Duration;
 
@@ -47,20 +47,22 @@ pub const FAULTS: [Fault; 14] = [
 ];
 
 /// Starts a fault of the origin with `true`, and ends it with `false`.
-pub type Switch = fn(&Site, bool);
+pub type Switch = fn(&Target, bool);
 
 /// An origin for two mounts. Its export and its cache folder are each on a disk that may be filled.
 pub struct Target {
+    /// The sshfs mounts, if there are any.
+    pub links: Vec<Link>,
     pub site: Site,
-    /// What the second mount is given as its origin.
-    pub second_origin: std::path::PathBuf,
+    /// What each mount is given as its origin.
+    pub origins: [PathBuf; 2],
     pub has_identities: bool,
     pub cut: Switch,
     pub stall: Option<Switch>,
 }
 
 /// Ends the trouble on drop, so that a failure leaves no thread waiting.
-struct Ongoing<'a>(&'a Site, Switch);
+struct Ongoing<'a>(&'a Target, Switch);
 
 impl Drop for Ongoing<'_> {
     fn drop(&mut self) {
@@ -73,18 +75,23 @@ impl Fault {
         let switch: Option<Switch> = self.0.and_then(|trouble| match trouble {
             Trouble::Cut => Some(target.cut),
             Trouble::Stall => target.stall,
-            Trouble::FullOrigin => Some(|site, on| fill(&site.at("filler"), on)),
+            Trouble::FullOrigin => Some(|it, on| fill(&it.site.at("filler"), on)),
             Trouble::FullCache => {
-                Some(|site, on| fill(&site.cache_dir.with_file_name("filler"), on))
+                Some(|it, on| fill(&it.site.cache_dir.with_file_name("filler"), on))
             }
         });
         let ongoing = switch.map(|switch| {
-            switch(&target.site, true);
-            Ongoing(&target.site, switch)
+            switch(target, true);
+            Ongoing(target, switch)
         });
         let half = ongoing.as_ref().map_or(Duration::ZERO, |_| length / 2);
         sleep(half);
         match self.1 {
+            // The dead one's socket stays while it has a call on the origin, so `status` would wait.
+            Some(Event::KillDaemon) if ongoing.is_some() && self.0 == Some(Trouble::Stall) => {
+                signal(mount.pid(), Signal::SIGKILL);
+                mount.find_daemon_again();
+            }
             Some(Event::KillDaemon) => mount.crash(),
             Some(Event::KillHolder) => {
                 mount.kill();

@@ -15,6 +15,7 @@ pub use run::soak;
 
 use crate::rig::*;
 use crate::support::*;
+use std::path::PathBuf;
 
 /// ext4 gives a removed file's inode number to the next one.
 fn site() -> Site {
@@ -23,23 +24,37 @@ fn site() -> Site {
 
 /// The origin is a bind mount of the export, so that it can be taken away.
 fn on_a_folder() -> Target {
-    let cut = |site: &Site, on| {
-        sh(site.scratch.root(), if on { "umount -l origin" } else { "mount --bind export origin" });
+    let site = site();
+    let target = Target {
+        links: Vec::new(),
+        origins: [(); 2].map(|()| site.scratch.folder("origin")),
+        site,
+        has_identities: true,
+        cut: |target, on| {
+            let script = if on { "umount -l origin" } else { "mount --bind export origin" };
+            sh(target.site.scratch.root(), script);
+        },
+        stall: None,
     };
-    let mut site = site();
-    site.origin = site.scratch.folder("origin");
-    cut(&site, false);
-    Target { second_origin: site.origin.clone(), site, has_identities: true, cut, stall: None }
+    (target.cut)(&target, false);
+    target
 }
 
+/// Each mount has an sshfs of its own: one without caches, and one with those of an `sftp://` origin.
 fn on_sshfs() -> Target {
-    let site = site().over(Wire::uncached());
+    let site = site();
+    let cached = Wire { sshfs_options: "dcache_timeout=1,attr_timeout=0", ..Wire::uncached() };
+    let origins = ["uncached", "cached"].map(|name| site.scratch.folder(name));
+    let link = |(origin, wire): (&PathBuf, _)| {
+        Link::new(&site.export, origin, &origin.with_extension("link"), wire)
+    };
     Target {
-        second_origin: site.origin.clone(),
+        links: origins.iter().zip([Wire::uncached(), cached]).map(link).collect(),
+        origins,
         site,
         has_identities: false,
-        cut: |site, on| if on { site.link().cut() } else { site.link().remount() },
-        stall: Some(|site, on| if on { site.link().stall() } else { site.link().resume() }),
+        cut: |it, on| it.links.iter().for_each(if on { Link::cut } else { Link::remount }),
+        stall: Some(|it, on| it.links.iter().for_each(if on { Link::stall } else { Link::resume })),
     }
 }
 

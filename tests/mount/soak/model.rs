@@ -1,11 +1,13 @@
 //! What the server must hold in one folder, and whether it does.
 
+use super::records::{LINE, RECORD};
 use std::collections::BTreeMap;
 use std::io::ErrorKind;
 use std::path::Path;
 use std::sync::Arc;
 
 pub const NAMES: [&str; 4] = ["log", "old", "draft", "link"];
+const CALLS_SHOWN: usize = 12;
 
 #[derive(Clone, Default)]
 pub struct Version {
@@ -34,20 +36,28 @@ impl Model {
             let old = self.acknowledged.get(name);
             let new = self.attempted.as_ref().map_or(old, |state| state.get(name));
             if !is_between(found.as_deref(), old, new) {
-                let (found, wanted) = (found.as_ref(), old.map(|old| &*old.bytes));
-                let same = |(one, other): (&Vec<u8>, &Vec<u8>)| {
-                    one.iter().zip(other).take_while(|(a, b)| a == b).count()
-                };
+                let (has, had) = (found.as_ref().map(Vec::len), old.map(|it| it.bytes.len()));
+                let contrast =
+                    contrast(&found.unwrap_or_default(), old.map_or(&[], |it| &it.bytes));
                 return Err(format!(
-                    "the server's {name} has {:?} bytes, and {:?} were acknowledged; the first {:?} agree",
-                    found.map(Vec::len),
-                    wanted.map(Vec::len),
-                    found.zip(wanted).map(same),
+                    "the server's {name} has {has:?} bytes, not {had:?}; {contrast}"
                 ));
             }
         }
         Ok(())
     }
+
+    pub fn last_calls(&self) -> String {
+        let last = &self.calls[self.calls.len().saturating_sub(CALLS_SHOWN)..];
+        last.iter().flat_map(|call| ["\n    ", call]).collect()
+    }
+}
+
+/// Names the first record that differs.
+pub fn contrast(got: &[u8], want: &[u8]) -> String {
+    let at = got.iter().zip(want).take_while(|(one, other)| one == other).count() / RECORD * RECORD;
+    let line = |bytes: &[u8]| bytes[at..bytes.len().min(at + LINE)].escape_ascii().to_string();
+    format!("at {at} it has \"{}\" for \"{}\"", line(got), line(want))
 }
 
 /// Whether a call that turns `old` into `new` can leave this, if any part of it may have been made.

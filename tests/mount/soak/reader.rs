@@ -3,6 +3,7 @@
 use super::model::NAMES;
 use super::records::{Party, RECORD, Read};
 use super::world::{Folder, SLOTS, World};
+use super::writer::Writer;
 use crate::rig::KIB;
 use fastrand::Rng;
 use nix::fcntl::{PosixFadviseAdvice::POSIX_FADV_DONTNEED, posix_fadvise};
@@ -29,11 +30,14 @@ pub struct Reader<'a> {
     party: Party,
     rng: Rng,
     held: Vec<Open>,
+    /// Changes a file on the server between its open and its first read, as logrotate does.
+    meddler: Writer<'a>,
 }
 
 impl Reader<'_> {
-    pub fn new(world: &World, party: Party, rng: Rng) -> Reader<'_> {
-        Reader { world, party, rng, held: Vec::new() }
+    pub fn new(world: &World, party: Party, mut rng: Rng) -> Reader<'_> {
+        let meddler = Writer::new(world, Party::Server, rng.fork());
+        Reader { world, party, rng, held: Vec::new(), meddler }
     }
 
     /// Reads once. Gives `None` if it has drawn a name that does not exist.
@@ -47,6 +51,9 @@ impl Reader<'_> {
             let keeps = self.held.len() < MOST_HELD && (self.rng.u32(..4) == 0) != is_held;
             // Some are first read long after their open, when the file may have changed.
             if is_held || !keeps {
+                if !is_held && self.rng.u32(..4) == 0 {
+                    self.meddler.change(&open.folder, open.name);
+                }
                 self.read_on(&mut open)?;
             }
             self.held.extend(keeps.then_some(open));

@@ -8,7 +8,7 @@ use std::time::Instant;
 /// Every offset and length is a multiple of this. A record is one line of text, repeated.
 pub const RECORD: usize = 512;
 pub const PAGE: usize = 4096;
-const LINE: usize = 32;
+pub const LINE: usize = 32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Party {

@@ -1,19 +1,23 @@
 //! One soak: starts the mounts and the threads, inflicts the faults, and gives the verdict.
 
 use super::faults::{FAULTS, Target, Trouble};
+use super::model::contrast;
 use super::reader::Reader;
 use super::records::Party;
 use super::world::{SLOTS, World};
-use super::writer::Writer;
+use super::writer::{LARGE, Writer};
 use crate::rig::*;
 use fastrand::Rng;
 use nix::sched::{CloneFlags, unshare};
+use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Barrier, Once};
 use std::thread::{self, sleep};
 use std::time::{Duration, Instant};
+use std::{fs, io};
 
-const OPTIONS: &str = "max_size=8M,actimeo=0.3";
+/// The first cache holds most of the files, and the second is always evicting.
+const OPTIONS: [&str; 2] = ["max_size=12M,actimeo=0.3", "max_size=2M,actimeo=0.3"];
 /// Each has a writer. The server has one reader, and a mount has two.
 const PARTIES: [Party; 3] = [Party::Mount(0), Party::Mount(1), Party::Server];
 const READERS: usize = 5;
@@ -38,12 +42,15 @@ pub fn soak(target: fn() -> Target, later: u64) {
     });
     let (target, seed) = (target(), setting("NEARCACHE_SEED", 1) + later);
     let (site, length) = (&target.site, seconds(setting("NEARCACHE_SOAK_SECONDS", 8)));
-    let first = site.launch(OPTIONS).patience(length + 4 * RECOVERY);
-    let (origin, mountpoint) = (target.second_origin.clone(), site.scratch.folder("second"));
-    let second = Launch { origin, mountpoint, cache_id: "second".into(), ..first.clone() };
+    let launches = [0, 1].map(|number| Launch {
+        origin: target.origins[number].clone(),
+        mountpoint: site.scratch.folder(format!("mount{number}")),
+        cache_id: format!("mount{number}"),
+        ..site.launch(OPTIONS[number]).patience(length + 4 * RECOVERY)
+    });
     let world = World {
         export: site.export.clone(),
-        mounts: [&first, &second].map(|launch| launch.mountpoint.clone()),
+        mounts: launches.each_ref().map(|launch| launch.mountpoint.clone()),
         has_identities: target.has_identities,
         slots: Default::default(),
         is_over: false.into(),
@@ -54,11 +61,10 @@ pub fn soak(target: fn() -> Target, later: u64) {
     };
     let mut rng = Rng::with_seed(seed);
     for slot in 0..SLOTS {
-        // The last is large enough for passthrough.
-        let size = if slot == SLOTS - 1 { 4 * MIB } else { 300 * KIB };
+        let size = if slot == SLOTS - 1 { LARGE } else { 300 * KIB };
         Writer::new(&world, Party::Server, rng.fork()).plant(slot, size);
     }
-    let mut mounts = [first, second].map(Launch::start);
+    let mut mounts = launches.map(Launch::start);
 
     let (world, ready) = (&world, &Barrier::new(PARTIES.len() + READERS + 1));
     thread::scope(|scope| {
@@ -81,7 +87,7 @@ fn work(
     world: &World,
     ready: &Barrier,
     party: Party,
-    mut step: impl FnMut() -> Option<std::io::Result<()>>,
+    mut step: impl FnMut() -> Option<io::Result<()>>,
 ) {
     // Otherwise each program that a fault starts would flush this thread's files, and take their errors.
     let (_ending, unshared) = (Ending(world), unshare(CloneFlags::CLONE_FILES));
@@ -134,24 +140,33 @@ fn judge(world: &World, seed: u64) {
         world.check(&folder, &folder.model.lock());
     }
     for root in &world.mounts {
-        let mut difference = None;
+        let mut found = None;
         happens_within(DEADLINE, || {
-            difference = match (try_snapshot(root), try_snapshot(&world.export)) {
-                (Ok(got), Ok(want)) => (got.keys().chain(want.keys()))
-                    .find(|path| got.get(*path) != want.get(*path))
-                    .map(|path| {
-                        format!("{path:?} is {:?}, not {:?}", got.get(path), want.get(path))
-                    }),
-                (Err(error), _) | (_, Err(error)) => Some(error.to_string()),
-            };
-            difference.is_none()
+            found = difference(world, root).unwrap_or_else(|error| Some(error.to_string()));
+            found.is_none()
         });
-        if let Some(difference) = difference {
-            world.report(format!("{root:?} stays unlike the server: {difference}"));
+        if let Some(found) = found {
+            world.report(format!("{root:?} stays unlike the server: {found}"));
         }
     }
     let (outcomes, findings) = (world.outcomes.lock(), world.findings.lock());
     println!("seed {seed}: calls {outcomes:?}, acknowledged changes {:?}", world.changes);
     assert!(findings.is_empty(), "seed {seed}:\n{}", findings.join("\n"));
     assert!(outcomes["ok"] * 2 > outcomes.values().sum(), "most calls have failed");
+}
+
+fn difference(world: &World, root: &Path) -> io::Result<Option<String>> {
+    let (got, want) = (try_snapshot(root)?, try_snapshot(&world.export)?);
+    let differs = |path: &&PathBuf| got.get(*path) != want.get(*path);
+    Ok(got.keys().chain(want.keys()).find(differs).map(|path| {
+        let read = |root: &Path| fs::read(root.join(path)).unwrap_or_default();
+        let mut folders = world.slots.iter().flat_map(|slot| slot.lock().clone());
+        let folder = folders.find(|folder| path.starts_with(&folder.name));
+        let calls = folder.map(|folder| folder.model.lock().last_calls()).unwrap_or_default();
+        let (got, want) = (got.get(path), want.get(path));
+        format!(
+            "{path:?} is {got:?}, not {want:?}; {}{calls}",
+            contrast(&read(root), &read(&world.export))
+        )
+    }))
 }

@@ -12,7 +12,6 @@ use std::time::Instant;
 use std::{fs, io};
 
 pub const SLOTS: usize = 10;
-const CALLS_SHOWN: usize = 10;
 const MOST_FINDINGS: usize = 10;
 
 /// Whoever holds `model` is the folder's one writer. Lock `history` after it, and make no call under that.
@@ -63,6 +62,17 @@ impl World {
         self.is_over.fetch_or(findings.len() >= MOST_FINDINGS, Relaxed);
     }
 
+    /// `None` if it has a writer. One in which a call has failed is replaced.
+    pub fn folder_in_use(&self, slot: usize) -> Option<Arc<Folder>> {
+        let newest = || self.slots[slot].lock()[0].clone();
+        let folder = newest();
+        let model = folder.model.try_lock()?;
+        if model.attempted.is_some() && Arc::ptr_eq(&folder, &newest()) {
+            self.renew(slot);
+        }
+        Some(newest())
+    }
+
     /// Gives the slot a new folder, unless the server is full. Its oldest is checked once more, and removed.
     pub fn renew(&self, slot: usize) {
         let name = format!("{slot}-{}", next_number());
@@ -84,8 +94,7 @@ impl World {
     /// Whether the server holds what the model says. If not, that is a finding.
     pub fn check(&self, folder: &Folder, model: &Model) -> bool {
         let Err(fault) = model.check(&self.export.join(&folder.name)) else { return true };
-        let calls = model.calls[model.calls.len().saturating_sub(CALLS_SHOWN)..].join("\n    ");
-        self.report(format!("in {}, {fault}\n    {calls}", folder.name));
+        self.report(format!("in {}, {fault}{}", folder.name, model.last_calls()));
         false
     }
 }

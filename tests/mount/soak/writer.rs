@@ -3,7 +3,7 @@
 use super::model::{Model, NAMES, State, Version};
 use super::records::{Change, PAGE, Party, RECORD, next_number};
 use super::world::{Folder, SLOTS, World};
-use crate::rig::{KIB, backdate, seconds};
+use crate::rig::{KIB, MIB, backdate, seconds};
 use crate::support::close;
 use fastrand::Rng;
 use std::fs::{self, File};
@@ -16,6 +16,8 @@ use std::time::{Duration, Instant, SystemTime};
 const LONGEST_WRITE: usize = 200 * KIB;
 /// A file of this size gets no more appends.
 const LONG: usize = 600 * KIB;
+/// A file of this size is left alone for so long that passthrough can take it.
+pub const LARGE: usize = 4 * MIB;
 const MOST_HELD: usize = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -56,21 +58,24 @@ impl Writer<'_> {
     pub fn step(&mut self) -> Option<io::Result<()>> {
         // The last slots change seldom, so that their copies last.
         let slot = (self.rng.f64().powi(3) * SLOTS as f64) as usize;
-        let slot = if slot == SLOTS - 1 && self.rng.u32(..50) > 0 { 0 } else { slot };
-        let folder = self.world.slots[slot].lock()[0].clone();
-        let mut model = folder.model.try_lock()?;
-        if model.attempted.is_some() {
-            self.world.renew(slot);
+        let (folder, name) = (self.world.folder_in_use(slot)?, self.rng.choice(NAMES)?);
+        self.change(&folder, name)
+    }
+
+    pub fn change(&mut self, folder: &Folder, name: &'static str) -> Option<io::Result<()>> {
+        let mut model = folder.model.try_lock().filter(|model| model.attempted.is_none())?;
+        if model.acknowledged.get(name).is_some_and(|it| it.bytes.len() >= LARGE)
+            && self.rng.u32(..200) > 0
+        {
             return None;
         }
-        let name = self.rng.choice(NAMES)?;
         let call = self.draw(&model.acknowledged, name)?;
         let is_current = match call {
             Call::OverwriteHeld => true,
-            Call::Rename(to) | Call::Link(to) => self.sees(&folder, name) && self.sees(&folder, to),
-            _ => self.sees(&folder, name),
+            Call::Rename(to) | Call::Link(to) => self.sees(folder, name) && self.sees(folder, to),
+            _ => self.sees(folder, name),
         };
-        is_current.then(|| self.make(&folder, &mut model, name, call))
+        is_current.then(|| self.make(folder, &mut model, name, call))
     }
 
     fn draw(&mut self, state: &State, name: &str) -> Option<Call> {
@@ -200,6 +205,10 @@ impl Writer<'_> {
         state.values_mut().filter(|it| it.file == file).for_each(|it| it.bytes = bytes.clone());
         folder.history.lock().0.insert(sequence, change);
 
+        let acknowledge = || {
+            let mut history = folder.history.lock();
+            history.0.get_mut(&sequence).unwrap().acknowledged.get_or_insert_with(Instant::now);
+        };
         let mut descriptor = open()?;
         let piece = self.length(unit).max(4 * PAGE);
         for (data, offset) in data.chunks(piece).zip((start as u64..).step_by(piece)) {
@@ -211,6 +220,9 @@ impl Writer<'_> {
         if let Call::Truncate(end @ 1..) = call {
             descriptor.set_len(end as u64)?;
         }
+        if length == 0 {
+            acknowledge();
+        }
         if self.rng.u32(..3) > 0 {
             close(descriptor)?;
         } else {
@@ -220,7 +232,7 @@ impl Writer<'_> {
                 self.held.drain(..self.held.len().saturating_sub(MOST_HELD));
             }
         }
-        folder.history.lock().0.get_mut(&sequence).unwrap().acknowledged = Some(Instant::now());
+        acknowledge();
         Ok(())
     }
 

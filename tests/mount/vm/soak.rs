@@ -7,12 +7,13 @@ use crate::soak::{Target, soak};
 fn on_nfs() -> Target {
     // The clients keep no names, so that what a mount shows of one is what its next call gets.
     let options = "hard,timeo=10,actimeo=1,lookupcache=none";
-    let site = nfs_site("3", "unsynced", options).cache_on("tmpfs", 48);
-    let second_origin = nfs_client(&site, "other", "4.2", options);
-    wait_for_locks(&second_origin);
+    let site = exported("unsynced").cache_on("tmpfs", 48);
+    let origins = ["3", "4.2"].map(|version| nfs_client(&site, version, version, options));
+    wait_for_locks(&origins[1]);
     Target {
         site,
-        second_origin,
+        origins,
+        links: Vec::new(),
         has_identities: true,
         cut: |_, on| {
             sh("/", if on { "rpc.nfsd 0" } else { "rpc.nfsd --grace-time 10 --lease-time 10 8" });

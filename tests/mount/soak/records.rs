@@ -119,14 +119,17 @@ impl History {
 
     fn describe(&self, read: &Read, record: &[u8], offset: usize) -> String {
         let zeros = read.bytes.iter().filter(|byte| **byte == 0).count();
-        let (start, line) = (read.offset, record[..record.len().min(LINE)].escape_ascii());
+        let (start, line) = (
+            read.offset,
+            String::from_utf8_lossy(&record[..record.len().min(LINE)]).replace('\0', "."),
+        );
         let latest = self.0.values().rev().take(5).map(|change| {
             let Change { file, by, range, size_before, acknowledged, .. } = change;
             let age = acknowledged.map(|then| then.elapsed());
             format!("\n    {by:?} changed {range:?} of {size_before} in file {file}, {age:.0?} ago")
         });
         format!(
-            "nobody wrote \"{line:.40}\" at {offset}; the read of {start}..{} took {:.0?} and has {zeros} zeros{}",
+            "nobody wrote {line:?} at {offset}; the read of {start}..{} took {:.0?} and has {zeros} zeros{}",
             start + read.bytes.len(),
             read.began.elapsed(),
             latest.collect::<String>(),

@@ -11,13 +11,15 @@ use std::io::{self, Write};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, atomic::Ordering::Relaxed};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 const LONGEST_WRITE: usize = 200 * KIB;
 /// A file of this size gets no more appends.
 const LONG: usize = 600 * KIB;
 /// A file of this size is left alone for so long that passthrough can take it.
 pub const LARGE: usize = 4 * MIB;
+/// Just under the time for which a mount distrusts a new timestamp.
+const SLOW: Duration = Duration::from_millis(15);
 const MOST_HELD: usize = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -164,15 +166,15 @@ impl Writer<'_> {
         model
             .calls
             .push(format!("{at:.2?}: {party:?}, {name}: {call:?} gave {result:?} in {took:.0?}"));
+        self.date_hidden_changes(folder, &before, &after, took);
         if result.is_err() {
             model.attempted = Some(after);
             return result;
         }
         model.acknowledged = after;
         if !self.world.check(folder, model) {
-            model.attempted = Some(before.clone());
+            model.attempted = Some(before);
         }
-        self.date_hidden_changes(folder, &before, &model.acknowledged, took);
         if let Party::Mount(number) = self.party {
             self.world.changes[number].fetch_add(1, Relaxed);
         }
@@ -236,18 +238,16 @@ impl Writer<'_> {
         Ok(())
     }
 
-    /// No cache can notice a change that leaves size and times as they were. A slow write sets the
-    /// time well before its bytes land, and without identities two files can look alike.
+    /// A change that leaves size and mtime as they were goes unnoticed, so this gives it an mtime that
+    /// no other has. sshfs has whole seconds, and a slow write sets the time well before its bytes land.
     fn date_hidden_changes(&self, folder: &Folder, before: &State, after: &State, took: Duration) {
-        let exact = self.world.has_identities;
-        let is_slow = took > if exact { Duration::from_millis(15) } else { seconds(1) };
         for (name, new) in after {
             if let Some(old) = before.get(name).filter(|old| !Arc::ptr_eq(&old.bytes, &new.bytes))
                 && old.bytes.len() == new.bytes.len()
-                && if old.file == new.file { is_slow } else { !exact }
+                && (!self.world.has_identities || took > SLOW)
                 && let Ok(file) = File::open(self.world.export.join(&folder.name).join(name))
             {
-                file.set_modified(SystemTime::now()).unwrap();
+                file.set_modified(UNIX_EPOCH + seconds(next_number().into())).unwrap();
             }
         }
     }

@@ -37,9 +37,9 @@ impl Drop for Ending<'_> {
 /// `later` is added to the seed.
 pub fn soak(target: fn() -> Target, later: u64) {
     static CHOICE: Once = Once::new();
-    CHOICE.call_once(|| {
-        _ = std::env::var_os("NEARCACHE_SOAK_PROGRAM").map(|it| use_program(it.into()))
-    });
+    if let Some(program) = std::env::var_os("NEARCACHE_SOAK_PROGRAM") {
+        CHOICE.call_once(|| use_program(program.into()));
+    }
     let (target, seed) = (target(), setting("NEARCACHE_SEED", 1) + later);
     let (site, length) = (&target.site, seconds(setting("NEARCACHE_SOAK_SECONDS", 8)));
     let launches = [0, 1].map(|number| Launch {
@@ -111,7 +111,7 @@ fn inflict_faults(
     mut rng: Rng,
     length: Duration,
 ) {
-    let (start, mut due) = (Instant::now(), Vec::new());
+    let (mut first_fault, mut due) = (None, Vec::new());
     loop {
         let wanted = world.changes.each_ref().map(|count| count.load(Relaxed) + CHANGES_BETWEEN);
         let serve =
@@ -119,7 +119,9 @@ fn inflict_faults(
         if !happens_within(RECOVERY, || serve() || world.is_over.load(Relaxed)) {
             return world.report("a mount takes no more changes".into());
         }
-        if start.elapsed() > length || world.is_over.load(Relaxed) {
+        if first_fault.get_or_insert_with(Instant::now).elapsed() > length
+            || world.is_over.load(Relaxed)
+        {
             return;
         }
         if due.is_empty() {

@@ -10,6 +10,7 @@ use crate::copies::NodeId;
 use crate::error::Result;
 use crate::fs::{Answered, Fs};
 use crate::names::{Link, Loss, ROOT, Staleness};
+use crate::session::HandleId;
 use fuser::Request;
 use std::sync::Arc;
 
@@ -19,6 +20,8 @@ pub(super) enum About<'a> {
     /// It can be carried out twice, even if it is a lock, a sync or the writing of mapped pages.
     Looks(NodeId),
     Changes(NodeId),
+    /// Even its program must not repeat it.
+    Appends(HandleId),
     /// It makes, moves or removes these names. The node is the last name's folder, or a hard link's file.
     Names(&'a [Link], NodeId),
 }
@@ -35,6 +38,7 @@ impl<'a> About<'a> {
     fn nodes(self) -> [NodeId; 2] {
         match self {
             About::Looks(id) | About::Changes(id) => [id, ROOT],
+            About::Appends(handle) => [handle.inode.id, ROOT],
             About::Names(links, other) => [links[0].parent, other],
         }
     }
@@ -98,7 +102,11 @@ impl Entrance {
             return Some(address);
         }
         session.was_resent(request);
-        let address = self.resent.claim(request, address);
+        // The kernel turns the failure of a write's second half into a short count, which programs make up for.
+        let (fs, handle) =
+            (self.fs.clone(), if let About::Appends(handle) = about { Some(handle) } else { None });
+        let on_failure = move || handle.into_iter().for_each(|it| fs.session.opener().fail(it));
+        let address = self.resent.claim(request, address, on_failure);
         if address.is_none() {
             // The kernel takes an error to mean that nothing has changed.
             about

@@ -287,8 +287,12 @@ impl Filesystem for Adapter {
         let mapped = how.contains(WriteFlags::FUSE_WRITE_CACHE);
         let (flags, at) =
             (session::WriteFlags { open: flags.0, mapped }, (handle(ino, fh), offset));
-        let about = if mapped { About::Looks } else { About::Changes };
-        self.entrance.pass_known((req, reply), about(node(ino)), |fs, by, to| {
+        let about = match () {
+            () if mapped => About::Looks(node(ino)),
+            () if flags.open & libc::O_APPEND != 0 => About::Appends(at.0),
+            () => About::Changes(node(ino)),
+        };
+        self.entrance.pass_known((req, reply), about, |fs, by, to| {
             fs.write(by, at, data, flags, to.written())
         });
     }

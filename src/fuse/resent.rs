@@ -13,7 +13,8 @@ type Answer = Result<Vec<u8>, ErrorCode>;
 struct Begun {
     /// Keeps the request in the memo, in case of another crash.
     _slot: Option<Slot>,
-    address: Option<Address>,
+    /// With what must be done before it is given a failure.
+    address: Option<(Address, Box<dyn FnOnce() + Send>)>,
     answer: Option<Answer>,
 }
 
@@ -28,9 +29,16 @@ impl Resent {
     }
 
     /// Gives the address back if the request is to be carried out.
-    pub fn claim(&self, request: u64, address: Address) -> Option<Address> {
+    pub fn claim(
+        &self,
+        request: u64,
+        address: Address,
+        on_failure: impl FnOnce() + Send + 'static,
+    ) -> Option<Address> {
         let mut address = Some(address);
-        self.update(request, |begun| begun.address = address.take());
+        self.update(request, |begun| {
+            begun.address = address.take().zip(Some(Box::new(on_failure) as _))
+        });
         address
     }
 
@@ -59,8 +67,11 @@ impl Resent {
         let Some(begun) = all.get_mut(&request) else { return };
         change(begun);
         if let Some(answer) = &begun.answer
-            && let Some(address) = begun.address.take()
+            && let Some((address, on_failure)) = begun.address.take()
         {
+            if answer.is_err() {
+                on_failure();
+            }
             address.send(answer.as_deref().map_err(|code| *code));
             all.remove(&request);
         }

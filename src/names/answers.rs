@@ -91,8 +91,8 @@ impl Tree {
         let modes_differ = (old.mode, old.uid, old.gid) != (new.mode, new.uid, new.gid);
         let differs = old.version() != new.version();
         // Losing its last name moves a file's ctime, and its readers may have nothing but the copy.
-let is_rewritten = visible || differs && new.nlink > 0;
-let outdated = !old.is_folder() && (is_rewritten || node.certainty == Certainty::Doubtful);
+        let is_rewritten = visible || differs && new.nlink > 0;
+        let outdated = !old.is_folder() && (is_rewritten || node.certainty == Certainty::Doubtful);
         // A closed file's pages are dropped at its next open.
         let pages_in_use = self.is_open(node) || !old.is_file();
 

@@ -66,8 +66,8 @@ pub(super) struct Handle {
     /// The request that opened it.
     pub request: u64,
     pub slot: OnceLock<Arc<Slot>>,
-    /// A lock that it was granted in an outage has turned out not to hold.
-    pub lost_lock: AtomicBool,
+    /// It has turned out to be [`Purpose::Lost`] since it was made.
+    has_failed: AtomicBool,
     /// Last, so that the others have let go of their descriptors when the file is put away.
     pub file: OpenFile,
 }
@@ -86,13 +86,19 @@ impl Handle {
             noting: Mutex::new(Noting::AtClose),
             request: 0,
             slot: OnceLock::new(),
-            lost_lock: AtomicBool::new(false),
+            has_failed: AtomicBool::new(false),
             file,
         }
     }
 
     pub fn is_lost(&self) -> bool {
-        matches!(self.purpose, Purpose::Lost) || self.lost_lock.load(SeqCst)
+        matches!(self.purpose, Purpose::Lost) || self.has_failed.load(SeqCst)
+    }
+
+    /// From now on it can only be closed, after a crash too.
+    pub fn fail(&self) {
+        self.has_failed.store(true, SeqCst);
+        self.note_unsent();
     }
 
     pub fn backing(&self) -> Option<&Backing> {

@@ -152,12 +152,13 @@ impl Inodes {
             || self.shard(id).get_mut(id).is_some()
     }
 
-    /// Counts a node that the kernel has from an earlier process, and may believe to have `size`, or with none any.
+    /// Counts a node that the kernel has from an earlier process, and may believe to have `size`, or else the one that the store has.
     pub fn adopt(&self, held: Held, size: Option<u64>) {
-        let id = held.id;
+        let (id, stored) =
+            (held.id, self.names.memory().facts(held.id).map(|facts| facts.attr.size));
         let mut shard = self.shard(id);
         if shard.get_mut(id).is_none() {
-            let size = size.unwrap_or(u64::MAX);
+            let size = size.or(stored.ok()).unwrap_or(u64::MAX);
             shard.get_or_insert(id, Counted { size, lookups: 1, pages: Generation::NONE });
             held.into_count();
         }
@@ -267,11 +268,7 @@ impl Inodes {
         let mut shard = self.shard(id);
         let counted = shard.get_or_insert(
             id,
-            Counted {
-                size: if id < self.first_own_id { u64::MAX } else { size },
-                lookups: 0,
-                pages: self.first_pages(id, attributes.generation),
-            },
+            Counted { size, lookups: 0, pages: self.first_pages(id, attributes.generation) },
         );
         (counted.lookups, counted.size) =
             (counted.lookups.saturating_add(1), counted.size.max(size));
@@ -354,7 +351,17 @@ impl Inodes {
         if what > Staleness::Attributes {
             self.with_pages(id, |pages| *pages = None);
         }
+        // If the store was wrong about a file, nothing says which size an earlier process has given the kernel.
+        let is_unknown =
+            |believed| id < self.first_own_id && (what > Staleness::Attributes || size != believed);
+        if let Some(counted) = self.shard(id).get_mut(id).filter(|counted| is_unknown(counted.size))
+        {
+            counted.size = u64::MAX;
+        }
         let has_record = self.peek(id, |record, state| {
+            if is_unknown(state.size.at_most()) && std::mem::take(&mut state.has_inherited_size) {
+                state.size.may_reach(u64::MAX);
+            }
             state.size.outdated(what, size, self.runtime.now());
             self.release(record, state);
         });

@@ -176,7 +176,7 @@ impl Io {
             let is_refused = end < wanted.end
                 && state.size.judge(&wanted, end, self.inodes.notifier.moment_of_read(record.id))
                     == Verdict::Refuse;
-            // Where the kernel does not ask again by itself, EINTR makes the program do so.
+            // Where the kernel does not ask again by itself, it gives the program this error or EIO.
             if is_refused { Err(Errno::EINTR.into()) } else { Ok(data) }
         });
         if result.is_err() {

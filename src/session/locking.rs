@@ -13,7 +13,7 @@ use crate::changes::Turn;
 use crate::error::{Error, Result};
 use crate::origin::{self, Freshness, Lock, LockKind, OriginFile};
 use nix::errno::Errno;
-use std::sync::atomic::Ordering::SeqCst;
+
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -31,7 +31,7 @@ match below.origin.is_online().then(|| locker.repeat_on_origin(&cx, owner)) {
 Some(Ok(true)) => {}
 Some(Ok(false)) => {
 log::warn!("a lock that was granted in the outage does not hold on the origin; its descriptor fails");
-handle.lost_lock.store(true, SeqCst);
+handle.fail();
 let _ = locker.locks.unlock(&cx, owner, &EVERYTHING);
 inodes.drop_pages(handle.inode.id);
 }

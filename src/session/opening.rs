@@ -398,6 +398,10 @@ impl Opener {
         handle.iter().filter_map(|handle| handle.slot.get()).for_each(|slot| slot.end());
     }
 
+    pub fn fail(&self, id: HandleId) {
+        self.handle(id).iter().for_each(|handle| handle.fail());
+    }
+
     pub(super) fn handle(&self, id: HandleId) -> Result<Arc<Handle>> {
         match self.inodes.peek(id.inode.id, |_, state| state.handle(id.number)).flatten() {
             Some(handle) if !handle.is_lost() => Ok(handle),

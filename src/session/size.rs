@@ -131,7 +131,7 @@ impl KernelSize {
         self.owed.is_some_and(|(what, _)| what == Staleness::Bytes)
     }
 
-    fn may_reach(&mut self, size: u64) {
+    pub fn may_reach(&mut self, size: u64) {
         self.raises = self.raises.wrapping_add(u32::from(size > self.at_most));
         (self.at_most, self.right) = (self.at_most.max(size), self.right.max(size));
         self.lowering.iter_mut().for_each(|lowering| lowering.size = lowering.size.max(size));
@@ -360,8 +360,14 @@ mod tests {
     fn a_second_try_that_anything_has_crossed_is_refused() {
         let crossings: [fn(&mut KernelSize) -> u64; 3] = [
             |_| 501,
-            |size| (size.written(10, false, at(501, 0)), 0).1,
-            |size| (size.mentioned(9000, at(501, 0).now), 0).1,
+            |size| {
+                size.written(10, false, at(501, 0));
+                0
+            },
+            |size| {
+                size.mentioned(9000, at(501, 0).now);
+                0
+            },
         ];
         for cross in crossings {
             let mut size = KernelSize::new(9000, PAGE);

@@ -186,10 +186,10 @@ fn a_change_costs_the_copy((change, fetched): (&str, usize)) {
     let mut mount = site.mount("actimeo=1");
     mount.cache("d/file");
     sh(mount.root(), change);
-outlast_timeout();
-sh(mount.root(), "find . -type f -exec dd if={} iflag=nocache count=0 status=none ';'");
-assert_same_tree(mount.root(), &site.export);
-assert_eq!(mount.stat("bytes_from_origin"), (8 * MIB + fetched) as u64);
+    outlast_timeout();
+    sh(mount.root(), "find . -type f -exec dd if={} iflag=nocache count=0 status=none ';'");
+    assert_same_tree(mount.root(), &site.export);
+    assert_eq!(mount.stat("bytes_from_origin"), (8 * MIB + fetched) as u64);
     mount.remount();
     assert_same_tree(mount.root(), &site.export);
     assert_eq!((mount.stat("bytes_from_origin"), mount.stat("damaged_copies")), (0, 0));

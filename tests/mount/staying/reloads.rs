@@ -65,14 +65,14 @@ fn locks_and_their_waiters_go_on(options: &str) {
     let mut mount = site.mount(options);
     let (holder, elsewhere) = (open_rw(mount.at("file")), open_rw(site.at("file")));
     assert!(try_lock(&holder, libc::F_WRLCK, 0, 2));
-holder.lock().unwrap();
+    holder.lock().unwrap();
     let mut waiter = Process::spawn(&mut shell(mount.root(), "flock file true"));
     holds_for(seconds(1) / 4, "the waiter waits", || waiter.is_running());
     (0..2).for_each(|_| mount.reload());
     let other = open_rw(mount.at("file"));
     for file in [&other, &elsewhere] {
         assert!(!try_lock(file, libc::F_RDLCK, 1, 1) && try_lock(file, libc::F_RDLCK, 2, 1));
-assert!(file.try_lock_shared().is_err());
+        assert!(file.try_lock_shared().is_err());
     }
     drop((other, elsewhere));
     holder.write_all_at(b"n", 0).unwrap();

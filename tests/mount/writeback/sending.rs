@@ -330,7 +330,7 @@ fn a_lock_sends_its_folder_first_and_writes_it_through_meanwhile() {
     sh(mount.root(), "mkdir db other; echo 1 >db/data; echo 2 >db/main");
     let file = open_rw(mount.at("db/main"));
     file.lock().unwrap();
-assert!(!shell(&site.export, "flock -n db/main true").status().unwrap().success());
+    assert!(!shell(&site.export, "flock -n db/main true").status().unwrap().success());
     sh(mount.root(), "echo 3 >db/journal; rm db/data; echo 4 >other/file");
     assert_eq!(texts(&site.export), ["db/journal=3", "db/main=2"]);
     drop(file);

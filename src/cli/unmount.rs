@@ -3,12 +3,12 @@
 use super::output::counted;
 use super::sync;
 use crate::control::client::Mount;
-use crate::mounts::{self, Detach};
+use crate::mounts::{self, Detach, is_running};
 use crate::text::escape;
 use anyhow::{Result, ensure};
 use std::path::PathBuf;
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{fs, thread};
 
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -28,6 +28,9 @@ pub(super) struct Args {
 
 pub(super) fn run(args: Args) -> Result<()> {
     let mount: Mount = Mount::at(&args.mountpoint)?;
+    if mount.is_orphaned()? {
+        return mounts::abort(&mount.entry);
+    }
     if args.lazy {
         return mounts::detach(&mount.entry.mountpoint, Detach::Lazily);
     }
@@ -59,12 +62,4 @@ pub(super) fn run(args: Args) -> Result<()> {
         escape(status.cache_dir.0.join(status.cache_id))
     );
     left.into_result()
-}
-
-/// Goes by the main thread. Others may be stuck in a hung origin long after the cache is closed,
-/// which is why a pidfd would not do.
-fn is_running(pid: i32) -> bool {
-    let stat: Vec<u8> = fs::read(format!("/proc/{pid}/stat")).unwrap_or_default();
-    let after_name: Option<&[u8]> = stat.rsplit(|&byte| byte == b')').next();
-    !matches!(after_name, None | Some([] | [b' ', b'Z' | b'X', ..]))
 }

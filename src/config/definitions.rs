@@ -250,7 +250,7 @@ const FRESHNESS: &[Definition] = &[
         "",
         "Read a change feed from this command's output, such as \
          `\"ssh server nearcache watch /export\"`. While the feed is live, changes show at once \
-         and nothing is polled.",
+         and nothing is polled, except where the feed says that it can miss changes.",
     ),
 ];
 
@@ -270,7 +270,8 @@ const FETCHING: &[Definition] = &[
         .doc("`none`", "Bytes a second for fetches that no reader waits on."),
     pair("passthrough", "nopassthrough", |o, on| o.passthrough = on).live().doc(
         "`passthrough`",
-        "Let the kernel read large complete copies by itself, which needs root and Linux 6.9. \
+        "Let the kernel read large complete copies by itself, which needs root, Linux 6.9 \
+         and `ro,actimeo=forever`, without `cto` or a feed. \
          `nopassthrough` serves every read through the daemon.",
     ),
     pair("fastopen", "nofastopen", |o, on| {

@@ -2,9 +2,10 @@
 
 use super::message::{MountStatus, Reply, Request, Stats, TextPath};
 use super::socket;
-use crate::mounts::{self, MountEntry};
+use crate::mounts::{self, MountEntry, probe};
 use crate::text::escape;
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use nix::sys::statfs::statfs;
 use std::io::{self, BufReader, ErrorKind};
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
@@ -147,6 +148,15 @@ impl Mount {
     pub fn daemon_pid(&self) -> Option<i32> {
         let pid: i32 = socket::credentials(&self.connect().ok()?).ok()?.pid();
         (pid > 0).then_some(pid)
+    }
+
+    /// Whether the daemon has died, a stuck thread of it keeps the connection open, and no other takes over.
+    /// Calls on such a mount wait, and may be what that thread is waiting for.
+    pub fn is_orphaned(&self) -> Result<bool> {
+        let has_died = || self.daemon_pid().is_some_and(|pid| !mounts::is_running(pid));
+        Ok(has_died()
+            && probe::call(|| statfs(&self.entry.mountpoint).map(drop))?.is_none()
+            && has_died())
     }
 
     /// Sends a request and hands each reply to `take`. An error from `take` hangs up.

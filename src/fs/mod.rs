@@ -13,7 +13,7 @@
 //! 5. `fetch`: the plan
 //! 6. `names`: the tree
 //! 7. `session`: a shard of the inodes; one node's record; the queue of invalidations
-//! 8. `copies`: one copy; a shard; the table of partial copies; then `quota`'s ledger
+//! 8. `copies`: one copy; a shard; the table of partial copies; a shard's open copies; then `quota`'s ledger
 //!
 //! `pending` has three of its own: the log's tail, its files, and the desk. They come in that order, and
 //! only leaves and `quota`'s ledger are taken under them.

@@ -40,6 +40,20 @@ pub(crate) fn detach(mountpoint: &Path, how: Detach) -> Result<()> {
     Ok(())
 }
 
+/// Fails every call that waits in the mount, and removes it.
+pub(crate) fn abort(entry: &MountEntry) -> Result<()> {
+    if geteuid().is_root() {
+        let flags = MntFlags::UMOUNT_NOFOLLOW | MntFlags::MNT_FORCE | MntFlags::MNT_DETACH;
+        return umount2(&entry.mountpoint, flags)
+            .with_context(|| format!("cannot unmount {}", escape(&entry.mountpoint)));
+    }
+    let switch = format!("/sys/fs/fuse/connections/{}/abort", entry.device.1);
+    if let Err(error) = fs::write(&switch, "1") {
+        log::warn!("calls in the dead mount go on waiting, since {switch} is closed: {error}");
+    }
+    detach(&entry.mountpoint, Detach::Lazily)
+}
+
 /// Removes a nearcache mount and its bind mounts, but never what lies under or over them.
 pub(crate) fn detach_all(device: (u32, u32)) {
     let is_it = |entry: &MountEntry| entry.is_nearcache() && entry.device == device;

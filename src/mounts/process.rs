@@ -66,3 +66,11 @@ fn extra_descriptors() -> impl Iterator<Item = RawFd> {
         .collect();
     open.into_iter().filter(|&fd| fd > libc::STDERR_FILENO)
 }
+
+/// Goes by the main thread. Others may be stuck in a hung origin long after the cache is closed,
+/// which is why a pidfd would not do.
+pub(crate) fn is_running(pid: i32) -> bool {
+    let stat: Vec<u8> = fs::read(format!("/proc/{pid}/stat")).unwrap_or_default();
+    let after_name: Option<&[u8]> = stat.rsplit(|&byte| byte == b')').next();
+    !matches!(after_name, None | Some([] | [b' ', b'Z' | b'X', ..]))
+}

@@ -20,12 +20,22 @@ use crate::table::Tick;
 
 /// Lock files that are never removed here give way to newer ones.
 const LOCK_FILES_KEPT: usize = 256;
+/// Where only an open gets past the client's cache, so many files pay for one in each turn, however old.
+const FIRST_OPENS: usize = 2;
 
 /// A login session has a lock for as long as this lives.
 pub(crate) struct SessionHold {
     /// When it was last granted one.
     since: AtomicU64,
+    /// The files that it has opened since.
+    opens: AtomicUsize,
     all: Arc<AtomicUsize>,
+}
+
+impl SessionHold {
+    fn since(&self) -> Tick {
+        Tick(self.since.load(SeqCst))
+    }
 }
 
 impl Drop for SessionHold {
@@ -66,19 +76,24 @@ impl Turns {
         let (session, mut sessions) = (session_of(pid)?, self.sessions.lock());
         let hold = sessions.get(&session).and_then(Weak::upgrade).unwrap_or_else(|| {
             self.holds.fetch_add(1, SeqCst);
-            let hold = Arc::new(SessionHold { since: AtomicU64::new(0), all: self.holds.clone() });
+            let hold = Arc::new(SessionHold {
+                since: AtomicU64::new(0),
+                opens: AtomicUsize::new(0),
+                all: self.holds.clone(),
+            });
             sessions.retain(|_, hold| hold.strong_count() > 0);
             sessions.insert(session, Arc::downgrade(&hold));
             hold
         });
+        hold.opens.store(0, SeqCst);
         hold.since.store(self.lookups.memory.runtime.now().0, SeqCst);
         Some(hold)
     }
 
-    fn held_since(&self, cx: &Context) -> Option<Tick> {
-        let session = (self.holds.load(SeqCst) > 0).then(|| session_of(cx.caller.pid))??;
-        let hold = self.sessions.lock().get(&session)?.upgrade()?;
-        Some(Tick(hold.since.load(SeqCst)))
+    fn hold_of(&self, cx: &Context) -> Option<Arc<SessionHold>> {
+        let session =
+            (self.holds.load(SeqCst) > 0 && !cx.stale_ok).then(|| session_of(cx.caller.pid))??;
+        self.sessions.lock().get(&session)?.upgrade()
     }
 
     /// The origin has granted a lock on this file. Says whether the kernel is being told to forget anything.
@@ -117,26 +132,30 @@ impl Turns {
         }
     }
 
-    /// To be called before a file or folder is opened.
-    pub fn before_open(&self, cx: &Context, id: NodeId) -> Result<()> {
-        let Some(since) = self.held_since(cx).filter(|_| !cx.stale_ok) else { return Ok(()) };
-        let link = self.lookups.memory.with(|tree| {
-            let node = tree.nodes.get(id)?;
-            let link = node.link().cloned().filter(|_| !node.attr.is_folder());
-            tree.join_turn(link.as_ref().map_or(id, |link| link.parent), since);
-            link
+    /// To be called before a file or folder is opened. True if a file should be opened on the origin too.
+    pub fn before_open(&self, cx: &Context, id: NodeId) -> Result<bool> {
+        let Some(hold) = self.hold_of(cx) else { return Ok(false) };
+        let (link, renews_at_open) = self.lookups.memory.with(|tree| {
+            let file = tree.nodes.get(id).filter(|node| !node.attr.is_folder());
+            let link = file.and_then(|file| file.link().cloned());
+            tree.join_turn(link.as_ref().map_or(id, |link| link.parent), hold.since());
+            (link, tree.policy.renews_at_open)
         });
-        link.map_or(Ok(()), |link| self.before_lookup(cx, &link))
+        let Some(link) = link else { return Ok(false) };
+        self.before_lookup(cx, &link)?;
+        if !renews_at_open || hold.opens.load(SeqCst) >= FIRST_OPENS {
+            return Ok(false);
+        }
+        cx.need(Reach::Origin)?;
+        Ok(hold.opens.fetch_add(1, SeqCst) < FIRST_OPENS)
     }
 
     /// Lists the name's folder, if the checks that a turn has made due cost less that way.
     pub fn before_lookup(&self, cx: &Context, link: &Link) -> Result<()> {
-        let (since, habits) = (self.held_since(cx), || self.lookups.origin.habits());
+        let (since, habits) =
+            (self.hold_of(cx).map(|hold| hold.since()), || self.lookups.origin.habits());
         let checks = self.lookups.memory.with(|tree| {
-            since
-                .filter(|_| !cx.stale_ok)
-                .into_iter()
-                .for_each(|it| tree.join_turn(link.parent, it));
+            since.into_iter().for_each(|it| tree.join_turn(link.parent, it));
             tree.checks_without_listing(LinkRef(link.parent, &link.name))
         });
         let Some(checks) = checks.filter(|_| !cx.stale_ok && habits().remote) else {

@@ -144,6 +144,7 @@ impl Locking {
     ) -> Result<()> {
         let id = handle.inode.id;
         let _ = turn.settle(cx);
+        handle.file.keep_own_writes(cx);
         let before = handle.file.facts().generation;
         match descriptor.stat(cx, Freshness::Forced) {
             Ok(seen) => drop(self.below.names.intake().of_node(cx, id, &seen)),

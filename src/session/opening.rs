@@ -137,7 +137,19 @@ impl Opener {
         if !cx.is_last_try {
             self.inodes.notifier.turn_back(cx, inode.id, Intent::Looks)?;
         }
-        self.below.names.turns().before_open(cx, inode.id)?;
+        if self.below.names.turns().before_open(cx, inode.id)? && Opener::changes_nothing(flags) {
+            // The open that follows meets any error again.
+            let _ = file.open_on_origin(cx, OFlag::O_RDONLY);
+            if !file.facts().named {
+                return Err(STALE);
+            }
+        }
+        // What the origin says of a file is no news while it is being written here.
+        if self.below.settings.get().cto && !cx.stale_ok && file.has_writers() {
+            let turn = self.below.changes.turn(cx, &file)?;
+            let _ = turn.settle(cx);
+            file.keep_own_writes(cx);
+        }
         if !Opener::changes_nothing(flags) {
             return self.open_to_write(
                 cx,
@@ -299,7 +311,9 @@ impl Opener {
             names.rights().grant_to_writer(cx, handle.file.watch());
         }
         // Such a descriptor cannot be mapped. Others that join it are rare, and `Io` sees to their pages.
-        let streams = !descriptor.can_read() && handle.file.facts().attr.size == 0;
+        // An append goes to the origin's end, and the kernel would keep its bytes at the end that it knows.
+        let streams = !descriptor.can_read()
+            && (descriptor.flags().contains(OFlag::O_APPEND) || handle.file.facts().attr.size == 0);
         if streams && self.inodes.notifier.kernel().is_some_and(|kernel| kernel.allows_bypass()) {
             handle.route = handle.route.bypassing();
         }

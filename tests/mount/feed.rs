@@ -96,7 +96,8 @@ fn the_echo_of_own_writes_keeps_their_copies() {
     settled(seconds(1), || mount.status()["feed"]["records"].take());
     drop_pages(mount.at("file"));
     assert_bytes(&mount.read("file"), &seeded(1, 2 * MIB));
-    assert_eq!(mount.stat("bytes_from_origin"), 0);
+    // Its two ends may have been compared.
+    assert!(mount.stat("bytes_from_origin") <= 128 * KIB as u64);
 }
 
 #[test]

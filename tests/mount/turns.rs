@@ -93,7 +93,7 @@ fn a_write_elsewhere_in_the_same_second_as_ours_shows() {
 
 #[test]
 fn a_build_under_a_lock_pays_a_listing_for_a_folder_and_nothing_for_its_files() {
-    let site = Site::sshfs();
+    let site = Site::local().over(Wire::default());
     (0..40).for_each(|n| site.put(format!("src/{n}"), "text"));
     site.put("locks/build", "");
     backdate_tree(&site.export);
@@ -101,7 +101,7 @@ fn a_build_under_a_lock_pays_a_listing_for_a_folder_and_nothing_for_its_files() 
     sh(mount.root(), "cat src/* locks/build");
     wait_for_copies(&mount, 40);
     let cost = site.link().cost(|| sh(mount.root(), "flock locks/build sh -c 'cat src/*'"));
-    assert!(cost.requests < 20 && cost.reads == 0, "{cost:?}");
+    assert!(cost.requests < 30 && cost.reads == 0, "{cost:?}");
 }
 
 #[test]
@@ -132,4 +132,19 @@ fn a_file_that_another_mount_keeps_replacing_always_reads_as_one_version() {
             assert_bytes(&bytes, &version(usize::from(bytes[0] - b'a')));
         }
     });
+}
+
+#[test]
+fn a_turn_gets_past_the_cache_of_sshfs() {
+    let site = Site::local().over(Wire::default());
+    ["data/n", "locks/n"].into_iter().for_each(|name| site.put(name, "0"));
+    let mount = site.mount("actimeo=600");
+    sh(mount.root(), "ls data; cat data/n");
+    for count in ["1", "2", "3"] {
+        fs::write(site.at("data/n"), count).unwrap();
+        assert_eq!(
+            sh(mount.root(), "(set -C; : >locks/n.lock); cat data/n; rm locks/n.lock"),
+            count
+        );
+    }
 }

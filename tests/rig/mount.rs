@@ -116,11 +116,11 @@ impl Mount {
     fn is_serving(&self) -> bool {
         let ours = (self.root().to_owned(), "fuse.nearcache".to_owned());
         let listed = || mount_table().contains(&ours);
-        let dead = Some(nix::errno::Errno::ENOTCONN);
+        let dead = [nix::errno::Errno::ENOTCONN, nix::errno::Errno::ECONNABORTED];
         listed()
             && match nix::sys::statfs::statfs(self.root()) {
                 Ok(found) => found.filesystem_type() == nix::sys::statfs::FUSE_SUPER_MAGIC,
-                Err(error) => Some(error) != dead && listed(),
+                Err(error) => !dead.contains(&error) && listed(),
             }
     }
 

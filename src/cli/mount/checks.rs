@@ -126,19 +126,23 @@ fn prepare_mountpoint(mountpoint: &Path) -> Result<()> {
 
 fn clear_if_dead(entry: &MountEntry) -> Result<()> {
     let mount: Mount = Mount { entry: entry.clone() };
-    // A live daemon may pass on ENOTCONN from its origin, so ask it first.
-    let dead: bool = mount.status().is_err()
-        && matches!(
-            probe::call(|| statfs(&entry.mountpoint).map(drop))?,
-            Some(Err(Errno::ENOTCONN | Errno::ECONNABORTED))
+    if mount.is_orphaned()? {
+        mounts::abort(entry)?;
+    } else {
+        // A live daemon may pass on ENOTCONN from its origin, so ask it first.
+        let dead: bool = mount.status().is_err()
+            && matches!(
+                probe::call(|| statfs(&entry.mountpoint).map(drop))?,
+                Some(Err(Errno::ENOTCONN | Errno::ECONNABORTED))
+            );
+        ensure!(
+            dead,
+            "{} is already mounted, from {}; nearcache unmount removes that",
+            mount.name(),
+            escape(&entry.source)
         );
-    ensure!(
-        dead,
-        "{} is already mounted, from {}; nearcache unmount removes that",
-        mount.name(),
-        escape(&entry.source)
-    );
-    mounts::detach(&entry.mountpoint, Detach::Lazily)?;
+        mounts::detach(&entry.mountpoint, Detach::Lazily)?;
+    }
     complain(format_args!("cleared the dead mount on {}", mount.name()));
     Ok(())
 }

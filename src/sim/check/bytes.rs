@@ -87,7 +87,13 @@ impl<'a> Allowed<'a> {
         }
         let raced = was_raced(history, writes, file, call.ended);
         let lost_before = gaps::store_may_lag(history, call).unwrap_or(Tick::ZERO);
-        let must_show = |own: &Call| own.succeeded_before(own_by) && own.began > lost_before;
+        let is_stored = |own: &Call| {
+            let ends = |end: &Call| {
+                matches!(end.request, Request::Close(_)) && end.succeeded_before(lost_before)
+            };
+            own.began > lost_before || history.through(history.open_of(own)).any(ends)
+        };
+        let must_show = |own: &Call| own.succeeded_before(own_by) && is_stored(own);
         // A change through the mount need not show before its call has returned.
         let is_over = |(number, version): (usize, &Version)| {
             maker(history, writes, (file, number), version).is_none_or(|own| own.ended < call.began)

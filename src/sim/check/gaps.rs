@@ -22,9 +22,7 @@ fn raced(history: &History<'_>, call: &Call, race: Race, from: Tick, until: Tick
         .any(|it| (it.race, it.inode) == (race, inode) && (from..until).contains(&it.at))
 }
 
-/// A read of a file that has shrunk gives zeros or EINTR if another call on it, or a queued
-/// invalidation, makes the kernel drop the new size. The daemon cannot find out which size the
-/// kernel has.
+/// A read of a file that has shrunk fails if the kernel drops the new size, since zeros would show otherwise.
 pub fn size_was_dropped(history: &History<'_>, call: &Call) -> bool {
     raced(history, call, Race::SizeDropped, before(call.began, HELD_BACK), call.ended)
         && !raced(history, call, Race::SelfCrossed, call.began, call.ended)
@@ -43,46 +41,21 @@ pub fn only_try_was_refused(history: &History<'_>, call: &Call) -> bool {
         || meets_a_change(history, call)
 }
 
-/// The store lags behind writes. After a crash, an outage shows a file as the store had it, which
-/// can be from before writes that were acknowledged. Gives the time of that crash.
+/// The store lags behind writes until their file is closed or synced. After a crash, an outage can show
+/// the file as it was before those. Gives the time of that crash.
 pub fn store_may_lag(history: &History<'_>, call: &Call) -> Option<Tick> {
     let crash = history.crashes.iter().rfind(|crash| **crash < call.began);
     crash.copied().filter(|_| history.was_away(history.open_of(call).began, call.ended))
 }
 
-/// On a local origin, [`store_may_lag`] goes for names too. And the kernel forgets a name's other
-/// spelling only after the change has been answered. Gives the time by which own changes to names
-/// must show.
+/// The kernel forgets a name's other spelling only after the change has been answered. Gives the time by
+/// which own changes to names must show.
 pub fn names_show_by(history: &History<'_>, call: &Call) -> Tick {
-    let lags = history.server.ways.lag.is_zero() && store_may_lag(history, call).is_some();
-    match () {
-        () if lags => Tick::ZERO,
-        () if history.server.ways.ignores_case => before(call.began, DELIVERY),
-        () => call.began,
-    }
+    if history.server.ways.ignores_case { before(call.began, DELIVERY) } else { call.began }
 }
 
-/// An open or a truncation goes by the name that its node has by then. If that node has just been
-/// renamed here, and replaced there by another machine, the open takes the new file, which its path
-/// never led to. Gives the files that it can take.
-pub fn strayed_to(history: &History<'_>, open: &Call, file: FileId) -> Vec<FileId> {
-    let during = |binding: &Binding| binding.at < open.ended;
-    let moved_here = |binding: &Binding| {
-        binding.file == Some(file)
-            && history.author(binding.author).is_some_and(|rename| rename.ended > open.began)
-    };
-    let pairs = history.server.names.values().flat_map(|bindings| bindings.windows(2));
-    pairs
-        .filter(|pair| {
-            moved_here(&pair[0]) && during(&pair[1]) && pair[1].author == Author::Elsewhere
-        })
-        .filter_map(|pair| pair[1].file)
-        .collect()
-}
-
-/// A file that has lost its name while open, or seems to have, is another node under any other
-/// name. So is a hard link that is first seen while its file is changing. Writes through the old
-/// descriptor show there only once they have been sent and settled.
+/// Without identities, a file that has lost its name while open, or seems to have, is another node under
+/// any other name. Writes through the old descriptor show there only once they have been sent and settled.
 pub fn is_split(history: &History<'_>, file: FileId, writer: &Call, call: &Call) -> bool {
     let apart = history.open_of(call).details.inode != writer.details.inode;
     let closed =
@@ -90,19 +63,12 @@ pub fn is_split(history: &History<'_>, file: FileId, writer: &Call, call: &Call)
     let during = history.horizon(writer)..call.ended;
     let changed_elsewhere =
         |version: &Version| version.author == Author::Elsewhere && during.contains(&version.at);
-    let may_seem_replaced = !history.server.ways.identities
-        && history.server.files[file].versions.iter().any(changed_elsewhere);
+    let may_seem_replaced = history.server.files[file].versions.iter().any(changed_elsewhere);
     let lost_a_name = history.partings(file).any(|next| during.contains(&next.at));
     apart
+        && !history.server.ways.identities
         && !history.through(writer).any(closed)
-        && (lost_a_name || may_seem_replaced || has_had_other_names(history, file, call))
-}
-
-fn has_had_other_names(history: &History<'_>, file: FileId, open: &Call) -> bool {
-    let led_there = |bindings: &&Vec<Binding>| {
-        bindings.iter().any(|binding| binding.file == Some(file) && binding.at < open.ended)
-    };
-    history.server.ways.identities && history.server.names.values().filter(led_there).count() > 1
+        && (lost_a_name || may_seem_replaced)
 }
 
 /// A read beyond the end of a file that has shrunk leaves the kernel with that read's offset for the

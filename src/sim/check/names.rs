@@ -58,11 +58,7 @@ pub fn targets(history: &History<'_>, path: &str, call: &Call) -> Targets {
     let within = |folder: Option<FileId>| {
         folder.map_or([None].into(), |id| targets_in(history, id, name, call))
     };
-    let mut found: Targets = targets(history, above, call).into_iter().flat_map(within).collect();
-    let strays: Vec<_> =
-        found.iter().flatten().flat_map(|file| gaps::strayed_to(history, call, *file)).collect();
-    found.extend(strays.into_iter().map(Some));
-    found
+    targets(history, above, call).into_iter().flat_map(within).collect()
 }
 
 /// Whether `path` led to the file during the call itself, as it must for an open that writes.
@@ -74,10 +70,6 @@ pub fn leads_there_now(history: &History<'_>, path: &str, file: FileId, call: &C
         add_targets(history, &(folder, name.to_owned()), window, &mut found);
     }
     found.contains(&Some(file))
-        || targets(history, path, call)
-            .into_iter()
-            .flatten()
-            .any(|known| gaps::strayed_to(history, call, known).contains(&file))
 }
 
 /// Without identities, a descriptor may be moved to a file that takes its name before `until`.

@@ -137,3 +137,24 @@ cases!(a_signal_unmounts:
     sighup_to_the_holder = (true, Signal::SIGHUP),
     sigint_to_a_successor = (false, Signal::SIGINT),
 );
+
+#[test]
+fn a_killed_mount_with_a_stuck_thread_is_cleared_and_frees_its_callers() {
+    let site = Site::sshfs();
+    site.put("file", "text");
+    let mut mount = site.mount("actimeo=600,noprefetch");
+    let file = File::open(mount.at("file")).unwrap();
+    site.link().stall();
+    std::thread::scope(|scope| {
+        let reader = scope.spawn(|| file.read_at(&mut [0; 4], 0));
+        wait_until("the origin to be silent", || mount.status()["state"] == "silent");
+        mount.kill();
+        let output = nearcache().arg("unmount").arg(mount.root()).output().unwrap();
+        let is_freed = happens_within(DEADLINE, || reader.is_finished());
+        site.link().resume();
+        assert!(output.status.success() && is_freed, "{output:?}");
+        assert!(reader.join().unwrap().is_err());
+    });
+    mount.start();
+    assert_eq!(mount.text("file"), "text");
+}

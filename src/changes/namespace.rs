@@ -71,7 +71,7 @@ impl Namespace {
         name.map_or(Ok(()), |name| names.store().load(cx, parent, Some(name)))?;
         self.await_free_names(parent);
         let claim = name.map_or(Claim::Node(parent), |name| Claim::Add(parent, name));
-        let lease = names.lookups().lease(cx, &[claim])?;
+        let lease = names.lookups().lease_to_edit(cx, &[claim])?;
         let flags = flags | if name.is_some() { OFlag::O_CREAT } else { OFlag::O_TMPFILE };
         let opened = match origin.create(cx, lease.path(0), flags, new) {
             Ok((_, seen)) if !seen.attr.is_file() => Err(STALE),
@@ -102,7 +102,7 @@ impl Namespace {
     pub fn make(&self, cx: &Context, link: &Link, new: &NewEntry) -> Result<Entry> {
         let Ground { origin, names, .. } = &*self.ground;
         self.await_free_names(link.parent);
-        let lease = names.lookups().lease(cx, &[Claim::Add(link.parent, &link.name)])?;
+        let lease = names.lookups().lease_to_edit(cx, &[Claim::Add(link.parent, &link.name)])?;
         let seen = names.edits().unless_taken(link, origin.make(cx, lease.path(0), new))?;
         let made =
             if let NewEntry::Symlink(target) = new { Made::Symlink(target) } else { Made::New };
@@ -122,7 +122,8 @@ impl Namespace {
         let open = (!facts.named).then(|| turn.file().descriptor().ok_or(gone)).transpose()?;
         self.await_free_names(to.parent);
         let source = Claim::Node(if facts.named { id } else { to.parent });
-        let lease = names.lookups().lease(cx, &[Claim::Add(to.parent, &to.name), source])?;
+        let lease =
+            names.lookups().lease_to_edit(cx, &[Claim::Add(to.parent, &to.name), source])?;
         let subject =
             open.as_ref().map_or(Subject::Named(lease.path(1), &facts.attr), |file| file.subject());
         let linked = origin.link(cx, subject, lease.path(0)).inspect_err(|_| turn.cancel());
@@ -206,7 +207,8 @@ impl Namespace {
     ) -> Result<()> {
         let Ground { origin, names, .. } = &*self.ground;
         let result = self.carrying_copies(cx, turns, self.file_at(link), || {
-            let lease = names.lookups().lease(cx, &[Claim::Take(link.parent, &link.name)])?;
+            let lease =
+                names.lookups().lease_to_edit(cx, &[Claim::Take(link.parent, &link.name)])?;
             let own = lease.own_spelling(0);
             self.let_go(cx, link, lease.path(0));
             let asked = origin.asking(Freshness::Any);
@@ -240,7 +242,7 @@ impl Namespace {
         self.await_free_names(to.parent);
         let result = self.carrying_copies(cx, turns, self.file_at(to).filter(|_| replaces), || {
             let claims = [from, to].map(|link| Claim::Take(link.parent, &link.name));
-            let lease = names.lookups().lease(cx, &claims)?;
+            let lease = names.lookups().lease_to_edit(cx, &claims)?;
             if replaces {
                 self.let_go(cx, to, lease.path(1));
             }

@@ -287,6 +287,10 @@ fn install_made(tree: &mut Tree, link: &Link, seen: &Seen, made: Made<'_>) -> (N
             node.set_target(target.into());
         }
     });
+    if matches!(made, Made::Symlink(_)) && !seen.attr.identity.is_known() {
+        // Another link of the same length may replace it, and get the same timestamp.
+        tree.note_read(id, seen.asked);
+    }
     (id, expiry)
 }
 

@@ -167,6 +167,7 @@ impl Tree {
             }
             None if !(loaded || folder.is_loaded()) || !folder.listed.is_answered() => return None,
             None if !listing_rules_out(&node.attr, name) => return None,
+            None if !stale_ok && folder.listed.at() < self.others_turn => return None,
             None if has_alike && (!stale_ok || self.may_fold(node) && !self.has_told_apart) => {
                 return None;
             }

@@ -105,6 +105,8 @@ impl Intake {
         self.store.memory.with(|tree| {
             if tree.child(link.parent, &link.name) == Some(id) {
                 tree.part(link.parent, &link.name, asked);
+                // A folder on the way may be the one that has gone, and the kernel tries only once more.
+                tree.expire_lineage(link.parent);
             }
         });
     }

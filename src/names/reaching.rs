@@ -1,9 +1,9 @@
 //! Gets from a node to its file on the origin, by a name that must still lead there.
 
-use super::lease::Claim;
+use super::lease::{Claim, Lease};
 use super::lookup::Lookups;
 use super::name::{Link, LinkRef, Name};
-use super::node::Passage;
+use super::node::{Passage, ROOT};
 use crate::call::Context;
 use crate::copies::NodeId;
 use crate::error::{Error, Result, STALE};
@@ -34,6 +34,30 @@ impl Lookups {
             true if lost_one => self.with_subject(cx, id, body),
             _ => result,
         }
+    }
+
+    /// A lease for a change of names. A program means the folder that it has come to, so its path must not
+    /// lead to another that has taken its place.
+    pub fn lease_to_edit(&self, cx: &Context, claims: &[Claim<'_>]) -> Result<Lease<'_>> {
+        let lease = self.lease(cx, claims)?;
+        for (at, claim) in claims.iter().enumerate() {
+            if let Claim::Add(folder, _) | Claim::Take(folder, _) = *claim
+                && folder != ROOT
+                && let known = self.memory.facts(folder)?.attr
+                && known.identity.is_known()
+                && let Some(path) = lease.path(at).parent()
+            {
+                match self.origin.stat(cx, path, Freshness::Identity) {
+                    Ok(seen) if !known.same_file(&seen.attr) && !seen.attr.awaits_mount() => {
+                        return self.unless_moved(folder, Err(STALE));
+                    }
+                    // The change itself meets any such error again.
+                    Ok(_) | Err(Error::Os(_)) => {}
+                    Err(error) => return Err(error),
+                }
+            }
+        }
+        Ok(lease)
     }
 
     /// The kernel does not say by which name a program has come to a file. So before one that has

@@ -81,6 +81,9 @@ pub(super) struct Tree {
     pub denied: VecDeque<Denial>,
     /// The origin took the last two spellings that it was asked about for two names. An outage goes by that.
     pub has_told_apart: bool,
+    /// When another machine was last seen to have taken a turn. It may have made names anywhere, as git
+    /// stores objects before it moves a branch, so an older listing rules none out.
+    pub others_turn: Tick,
     /// The changes that the store has yet to be told, oldest first.
     pub journal: Vec<Unsaved>,
     /// Delivered once the tree is unlocked.
@@ -110,6 +113,7 @@ impl Tree {
             ctimes: Ctimes::default(),
             denied: VecDeque::new(),
             has_told_apart: false,
+            others_turn: Tick::ZERO,
             journal: Vec::new(),
             events: Vec::new(),
         }

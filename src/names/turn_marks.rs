@@ -171,6 +171,9 @@ impl Tree {
     /// A file in `folder` has been found changed elsewhere. In a turn, more is likely to have been: git
     /// locks `.git/index`, and then trusts what `stat` says of the work tree.
     pub fn spread_turn(&mut self, folder: NodeId) {
+        if self.has_had_turn(folder) {
+            self.others_turn = self.runtime.now();
+        }
         if !self.is_in_turn(folder)
             || self
                 .mark_mut(folder)

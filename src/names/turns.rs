@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use nix::unistd::{Pid, getsid};
 use parking_lot::Mutex;
@@ -22,6 +23,9 @@ use crate::table::Tick;
 const LOCK_FILES_KEPT: usize = 256;
 /// Where only an open gets past the client's cache, so many files pay for one in each turn, however old.
 const FIRST_OPENS: usize = 2;
+
+/// For so long after a name has had an `flock`, it is taken to be opened for another.
+const FLOCK_MEMORY: Duration = Duration::from_secs(120);
 
 /// A login session has a lock for as long as this lives.
 pub(crate) struct SessionHold {
@@ -51,6 +55,10 @@ pub(crate) struct Turns {
     /// Counts the holds, so that a hit can ask without a lock.
     holds: Arc<AtomicUsize>,
     lock_files: Mutex<VecDeque<(Link, Arc<SessionHold>)>>,
+    /// The names that have had an `flock`, the latest first.
+    flocked: Mutex<VecDeque<Link>>,
+    /// When those cease to count, so that a hit can ask without a lock.
+    flocked_until: AtomicU64,
 }
 
 pub(crate) fn is_lock_file(link: &Link) -> bool {
@@ -67,8 +75,8 @@ fn are_of_one_process(one: u32, other: u32) -> bool {
 
 impl Turns {
     pub(super) fn new(lookups: Arc<Lookups>, listings: Arc<Listings>) -> Turns {
-        let (sessions, holds, lock_files) = Default::default();
-        Turns { lookups, listings, sessions, holds, lock_files }
+        let (sessions, holds, lock_files, flocked, flocked_until) = Default::default();
+        Turns { lookups, listings, sessions, holds, lock_files, flocked, flocked_until }
     }
 
     /// The thread `pid` has been granted a lock.
@@ -108,6 +116,28 @@ impl Turns {
         })
     }
 
+    fn link_of(&self, file: NodeId) -> Option<Link> {
+        self.lookups.memory.read(|tree| tree.nodes.get(file)?.link().cloned())
+    }
+
+    /// An `flock` is asked for. Unlike other locks it needs no open for writing, which would be checked,
+    /// and a holder may replace or remove the file.
+    pub fn note_flock(&self, file: NodeId) {
+        let Some(link) = self.link_of(file) else { return };
+        let mut flocked = self.flocked.lock();
+        flocked.retain(|other| *other != link);
+        flocked.truncate(LOCK_FILES_KEPT - 1);
+        flocked.push_front(link);
+        self.flocked_until.store((self.lookups.memory.runtime.now() + FLOCK_MEMORY).0, SeqCst);
+    }
+
+    fn is_flocked(&self, file: NodeId) -> bool {
+        let until = self.flocked_until.load(SeqCst);
+        until != 0
+            && self.lookups.memory.runtime.now().0 < until
+            && self.link_of(file).is_some_and(|link| self.flocked.lock().contains(&link))
+    }
+
     /// The origin has let the caller make `link`, which leads to `id`, where there was no such name.
     pub fn made(&self, cx: &Context, link: &Link, id: NodeId) {
         let (memory, pid) = (&self.lookups.memory, cx.caller.pid);
@@ -134,6 +164,9 @@ impl Turns {
 
     /// To be called before a file or folder is opened. True if a file should be opened on the origin too.
     pub fn before_open(&self, cx: &Context, id: NodeId) -> Result<bool> {
+        if !cx.stale_ok && self.is_flocked(id) {
+            return cx.need(Reach::Origin).map(|()| true);
+        }
         let Some(hold) = self.hold_of(cx) else { return Ok(false) };
         let (link, renews_at_open) = self.lookups.memory.with(|tree| {
             let file = tree.nodes.get(id).filter(|node| !node.attr.is_folder());

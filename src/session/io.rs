@@ -303,6 +303,11 @@ impl Io {
         self.below.changes.admit(cx)?;
         let written = self.submit(cx, &handle, FileChange::Write(write))?.count()?;
         self.wrote(cx, &handle, offset..offset + written as u64);
+        if delivery == Delivery::Appended && matches!(handle.route, Route::Bypass(_)) {
+            // An append may show that the file has grown elsewhere. If the kernel heard of that after
+            // this reply, it could drop the size that the program's next read asks for.
+            let _ = self.inodes.notifier.await_pages(cx, id.inode.id);
+        }
         // The flag of one call, or of the NFS server, says nothing of the kernel's size.
         let by_kernel =
             delivery == Delivery::Appended && *handle.placing.lock() == Placing::ByHandle;

@@ -101,6 +101,9 @@ impl Locking {
             return Ok(());
         }
         let turns = self.below.names.turns();
+        if owner.is_flock() {
+            turns.note_flock(id.inode.id);
+        }
         match self.locker(&handle).lock(cx, owner, lock, wait, || turns.hold(pid))? {
             Some((turn, descriptor)) => {
                 self.catch_up(cx, turn, &handle, &descriptor)?;

@@ -66,6 +66,14 @@ fn origin_flags(flags: i32) -> OFlag {
         & (OFlag::O_ACCMODE | OFlag::O_APPEND | OFlag::O_TRUNC | OFlag::O_EXCL)
 }
 
+/// The file may be removed elsewhere between a program's open and its lock.
+fn keep_for_a_lock(file: &OpenFile, opened: OriginFile) {
+    let facts = file.facts();
+    if facts.named && facts.attr.identity.is_known() && opened.is_open() {
+        file.keep_spare(&Arc::new(opened));
+    }
+}
+
 impl Opener {
     pub(super) fn new(below: Arc<Below>, inodes: Arc<Inodes>, exports: Arc<Exports>) -> Opener {
         Opener {
@@ -139,8 +147,10 @@ impl Opener {
         }
         if self.below.names.turns().before_open(cx, inode.id)? && Opener::changes_nothing(flags) {
             // The open that follows meets any error again.
-            let _ = file.open_on_origin(cx, OFlag::O_RDONLY);
-            if !file.facts().named {
+            if let Ok((opened, _)) = file.open_on_origin(cx, OFlag::O_RDONLY) {
+                keep_for_a_lock(&file, opened);
+            }
+            if !file.facts().named && !cx.is_last_try {
                 return Err(STALE);
             }
         }
@@ -323,6 +333,8 @@ impl Opener {
                 changes.clone(),
                 *runtime,
             );
+        } else {
+            keep_for_a_lock(&handle.file, descriptor);
         }
     }
 

@@ -45,6 +45,18 @@ fn a_name_that_was_missing_is_found_in_the_next_turn() {
 }
 
 #[test]
+fn what_a_changed_file_points_to_is_found_before_the_next_turn() {
+    let site = Site::local();
+    sh(&site.export, "mkdir objects refs");
+    let [here, there] = two(&site, "actimeo=600");
+    let commit = "echo N >objects/N; (set -C; echo N >refs/main.lock); mv refs/main.lock refs/main";
+    sh(here.root(), &format!("{}; ls objects", commit.replace('N', "1")));
+    sh(there.root(), &commit.replace('N', "2"));
+    // An open for writing shows the change whatever the timeout.
+    assert_eq!(sh(here.root(), "cat objects/$(cat <>refs/main)"), "2\n");
+}
+
+#[test]
 fn commits_made_in_turn_are_all_kept() {
     let site = Site::local();
     let git = "git -c user.name=a -c user.email=a@b";
@@ -147,4 +159,73 @@ fn a_turn_gets_past_the_cache_of_sshfs() {
             count
         );
     }
+}
+
+#[test]
+fn a_locked_file_that_each_turn_replaces_can_be_locked() {
+    let site = Site::local();
+    site.put("n", "0\n");
+    let turn = "flock n sh -c 'echo $(($(cat n) + 1)) >new; mv new n'";
+    for mount in two(&site, "actimeo=600").iter().cycle().take(6) {
+        sh(mount.root(), turn);
+    }
+    assert_eq!(fs::read_to_string(site.at("n")).unwrap(), "6\n");
+}
+
+#[test]
+fn a_symlink_that_each_turn_replaces_is_read_anew_over_sshfs() {
+    let site = Site::local().over(Wire::uncached());
+    let turn = "mkdir held; ln -s $(($(readlink n) + 1)) new; mv -T new n; rmdir held";
+    let mounts = two(&site, "actimeo=600");
+    sh(mounts[0].root(), "ln -s 0 n");
+    for mount in mounts.iter().cycle().take(6) {
+        sh(mount.root(), turn);
+    }
+    assert_eq!(sh(&site.export, "readlink n"), "6\n");
+}
+
+#[test]
+fn a_change_never_goes_to_the_folder_that_has_replaced_the_working_one() {
+    for change in ["rm data", "mv data other", "mkdir new", ": >new", "ln -s x new"] {
+        let site = Site::local();
+        site.put("job/data", "scratch");
+        let mount = site.mount("actimeo=600");
+        let export = site.export.display();
+        let swap = format!("(cd {export}; mv job old; mkdir job; echo precious >job/data)");
+        let said = sh(mount.root(), &format!("cd job; test -e data; {swap}; ({change}) 2>&1 || :"));
+        assert!(said.contains("Stale file handle"), "{change}: {said}");
+        assert_eq!(sh(&site.export, "ls job; cat job/data"), "data\nprecious\n", "{change}");
+    }
+}
+
+#[test]
+fn a_change_by_path_goes_to_the_folder_that_has_the_name_now() {
+    for (change, left) in [
+        ("echo x >job/data", "data\nkept\n"),
+        ("mkdir job/new", "kept\nnew\n"),
+        ("rm job/kept", ""),
+    ] {
+        let site = Site::local();
+        sh(&site.export, "mkdir job; touch job/data job/kept");
+        let mount = site.mount("actimeo=600");
+        sh(mount.root(), "cat job/*");
+        sh(&site.export, "mv job old; mkdir job; touch job/kept");
+        sh(mount.root(), change);
+        assert_eq!(sh(&site.export, "ls job"), left, "{change}");
+        assert_eq!(sh(&site.export, "ls old"), "data\nkept\n", "{change}");
+    }
+}
+
+#[test]
+fn flock_of_a_file_that_two_mounts_make_and_remove_is_always_granted() {
+    let site = Site::local();
+    let mounts = two(&site, "");
+    // A mount keeps a file within reach from its open to its lock once it knows the name for a lock's.
+    mounts.iter().for_each(|mount| drop(sh(mount.root(), "flock held rm held")));
+    thread::scope(|scope| {
+        for root in mounts.iter().map(Mount::root) {
+            scope.spawn(move || sh(root, "for _ in $(seq 200); do flock held rm -f held; done"));
+        }
+    });
+    assert!(names(&site.export).is_empty());
 }

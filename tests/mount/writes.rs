@@ -415,3 +415,23 @@ fn a_program_that_the_daemon_starts_does_not_take_a_writes_error() {
     wait_until("two more starts", || count() >= before + 2);
     assert!(close(file).is_err());
 }
+
+#[test]
+fn an_append_shows_at_once_behind_one_made_elsewhere() {
+    let site = Site::local();
+    site.put("log", "first ");
+    let mount = site.mount("actimeo=600");
+    let reader = File::open(mount.at("log")).unwrap();
+    let append = |path| File::options().append(true).open(path).unwrap();
+    let (mut here, mut elsewhere) = (append(mount.at("log")), append(site.at("log")));
+    for _ in 0..100 {
+        elsewhere.write_all(b"elsewhere ").unwrap();
+        here.write_all(b"here ").unwrap();
+        let mut seen = [0; 2000];
+        let count = reader.read_at(&mut seen, 0).unwrap();
+        assert_eq!(
+            str::from_utf8(&seen[..count]).unwrap(),
+            fs::read_to_string(site.at("log")).unwrap()
+        );
+    }
+}

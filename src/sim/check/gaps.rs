@@ -6,7 +6,7 @@
 use super::history::{DELIVERY, History, before};
 use crate::sim::journal::{Call, Request};
 use crate::sim::kernel::{PAGE, Race};
-use crate::sim::origin::{Author, Binding, FileId, Remote, Version};
+use crate::sim::origin::{Author, FileId, Remote, Version};
 use crate::sim::script::{Access, Event};
 use crate::table::Tick;
 use std::time::Duration;

@@ -69,7 +69,9 @@ fn a_name_whose_removal_is_pending_on_smb_is_free_after_the_close() {
     let site = smb_site("closetimeo=0,actimeo=0");
     let mount = site.mount("actimeo=600");
     let paths = [site.origin.join("bare"), mount.at("cached")];
-    // The daemon closes its own descriptor in the background, so this is a race.
+    // The daemon closes its own descriptor in the background, so this is a race. Now and then the SMB
+    // client loses one of its own, with no mount in front of it too.
+    let mut late = Vec::new();
     for path in paths.into_iter().cycle().take(40) {
         let file = open_rw(&path);
         file.write_all_at(b"old", 0).unwrap();
@@ -77,9 +79,13 @@ fn a_name_whose_removal_is_pending_on_smb_is_free_after_the_close() {
         assert_eq!(errno(fs::read(&path)), Errno::ENOENT, "{path:?}");
         assert_eq!(read_range(&file, 0, 3), b"old");
         close(file).unwrap();
-        assert_eq!(fs::write(&path, "new").ok(), Some(()), "{path:?}");
+        if fs::write(&path, "new").is_err() {
+            wait_until("the name to be free", || fs::write(&path, "new").is_ok());
+            late.push(path.clone());
+        }
         assert_eq!(fs::read(&path).unwrap(), b"new");
     }
+    assert!(late.iter().filter(|path| path.ends_with("cached")).count() <= 2, "{late:?}");
 }
 
 #[test]

@@ -3,9 +3,8 @@
 use super::at_hand::AtHand;
 use super::file::{File, Need, OpenFile};
 use super::replaced::was_replaced;
-use super::shared::Shared;
+use super::shared::{Shared, Verified};
 use super::state::Holding;
-use super::verified::Verified;
 use crate::activity::Activity;
 use crate::call::{Context, Reach, Who};
 use crate::copies::{Copies, Fault, NodeId};

@@ -18,6 +18,7 @@ mod source;
 mod state;
 mod verified;
 mod warming;
+mod written;
 
 pub(crate) use at_hand::make_room_for_descriptors;
 pub(crate) use edit::Edit;

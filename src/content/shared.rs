@@ -1,15 +1,15 @@
 //! What all files have in common: the parts below them, and the rules for what is cached.
 
 use super::at_hand::AtHand;
-use super::verified::Verified;
 use crate::activity::Activity;
-use crate::copies::{Copies, Fault, NodeId};
+use crate::copies::{Copies, CopyRef, Fault, NodeId};
 use crate::names::{Facts, Names};
 use crate::origin::Origin;
 use crate::settings::Settings;
-use crate::table::Tick;
+use crate::table::{Table, Tick};
 use crate::text::escape;
 use crate::work::Runtime;
+use parking_lot::Mutex;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
@@ -72,5 +72,19 @@ impl Shared {
                 self.copies.doubt_count();
             }
         }
+    }
+}
+
+const SEALS_KEPT: usize = 1 << 16;
+
+/// A copy, and when its file was last written.
+pub(super) type Seal = (CopyRef, i64, i64);
+
+/// The copies that the kernel may read by itself.
+pub(super) struct Verified(pub Mutex<Table<NodeId, Seal>>);
+
+impl Default for Verified {
+    fn default() -> Verified {
+        Verified(Mutex::new(Table::new(SEALS_KEPT)))
     }
 }

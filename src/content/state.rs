@@ -1,6 +1,6 @@
 //! The state of one file that is in use.
 
-use super::own_writes::OwnWrites;
+use super::written::OwnWrites;
 use crate::buffer::narrow;
 use crate::copies::Copy;
 use crate::names::Generation;

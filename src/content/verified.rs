@@ -2,26 +2,12 @@
 
 use std::os::unix::fs::MetadataExt;
 
-use parking_lot::Mutex;
-
 use super::file::{Need, OpenFile};
+use super::shared::Seal;
 use crate::call::{Context, Reach, Who};
-use crate::copies::{Copy, CopyRef, NodeId};
+use crate::copies::Copy;
 use crate::quota::Shelf;
-use crate::table::{Table, Tick};
-
-const KEPT: usize = 1 << 16;
-
-/// A copy, and when its file was last written.
-type Seal = (CopyRef, i64, i64);
-
-pub(super) struct Verified(Mutex<Table<NodeId, Seal>>);
-
-impl Default for Verified {
-    fn default() -> Verified {
-        Verified(Mutex::new(Table::new(KEPT)))
-    }
-}
+use crate::table::Tick;
 
 fn seal(copy: &Copy) -> Option<Seal> {
     let found = copy.file.get().ok()?.metadata().ok()?;

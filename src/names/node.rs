@@ -6,7 +6,7 @@ use super::facts::{
 };
 use super::name::{Link, Name};
 use super::spelling::Aliases;
-use super::turn_marks::TurnMark;
+
 use crate::copies::{CopyRef, NodeId};
 use crate::origin::{Attr, Identity, Returns};
 use crate::table::Tick;
@@ -96,6 +96,26 @@ pub(super) enum Naming {
     /// The only one that it has had.
     Single,
     Various,
+}
+
+/// What a folder has since the first turn in it, or since it was made here.
+#[derive(Default)]
+pub(super) struct TurnMark {
+    /// All that was learned before this has been put in doubt.
+    pub began: Tick,
+    /// Until then the origin's client may answer with what it had before.
+    pub forced_until: Tick,
+    /// The children that have been trusted since, so that the next turn need not go through them all.
+    pub trusted: Option<Vec<NodeId>>,
+    /// The thread that made the latest name, if none was removed since. While its process goes on
+    /// making names it is taken to be unpacking, and those names and the listing stay trusted.
+    pub maker: Option<u32>,
+    /// The children that it has made, which are not in `trusted`.
+    pub unpacked: Vec<NodeId>,
+    /// The names that have been checked one by one since.
+    pub checks: u32,
+    /// A change that is found here no longer casts doubt on the folders around.
+    pub has_spread: bool,
 }
 
 /// A file or folder as the cache knows it. Keep it small: there can be millions.

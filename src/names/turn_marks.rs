@@ -5,33 +5,13 @@ use std::time::Duration;
 use super::event::Event;
 use super::facts::Certainty;
 use super::name::LinkRef;
-use super::node::{Node, ROOT};
+use super::node::{Node, ROOT, TurnMark};
 use super::tree::Tree;
 use crate::copies::NodeId;
 use crate::table::Tick;
 
 /// No client of an origin keeps an answer longer.
 const CLIENT_MEMORY: Duration = Duration::from_secs(61);
-
-/// What a folder has since the first turn in it, or since it was made here.
-#[derive(Default)]
-pub(super) struct TurnMark {
-    /// All that was learned before this has been put in doubt.
-    began: Tick,
-    /// Until then the origin's client may answer with what it had before.
-    forced_until: Tick,
-    /// The children that have been trusted since, so that the next turn need not go through them all.
-    trusted: Option<Vec<NodeId>>,
-    /// The thread that made the latest name, if none was removed since. While its process goes on
-    /// making names it is taken to be unpacking, and those names and the listing stay trusted.
-    maker: Option<u32>,
-    /// The children that it has made, which are not in `trusted`.
-    unpacked: Vec<NodeId>,
-    /// The names that have been checked one by one since.
-    checks: u32,
-    /// A change that is found here no longer casts doubt on the folders around.
-    has_spread: bool,
-}
 
 impl Tree {
     fn mark(&self, folder: NodeId) -> Option<&TurnMark> {

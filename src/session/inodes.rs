@@ -4,8 +4,9 @@
 //! which is found without a lock and rests for a while after its last use.
 
 use super::id_map::{IdMap, group_of};
-use super::kernel::{Inode, Notifier};
+use super::kernel::Inode;
 use super::misled::Intent;
+use super::notifier::Notifier;
 use super::record::{Life, Record, State};
 use super::size::{KernelSize, WAKING};
 use crate::call::Context;

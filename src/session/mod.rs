@@ -18,6 +18,7 @@ mod locking;
 mod locks;
 mod misled;
 mod notices;
+mod notifier;
 mod opening;
 mod origin_locks;
 mod owner;

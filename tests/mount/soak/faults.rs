@@ -80,7 +80,7 @@ impl Fault {
                 Some(|it, on| fill(&it.site.cache_dir.with_file_name("filler"), on))
             }
         });
-        let ongoing = switch.map(|switch| {
+        let mut ongoing = switch.map(|switch| {
             switch(target, true);
             Ongoing(target, switch)
         });
@@ -94,7 +94,12 @@ impl Fault {
             }
             Some(Event::KillDaemon) => mount.crash(),
             Some(Event::KillHolder) => {
+                let daemon = mount.pid();
                 mount.kill();
+                // A new mount waits for the calls that the dead one still has on the origin.
+                if fs::read_dir(format!("/proc/{daemon}/task")).map_or(0, Iterator::count) > 1 {
+                    drop(ongoing.take());
+                }
                 mount.start();
             }
             Some(Event::Reload) => {

@@ -74,7 +74,9 @@ impl Tree {
     fn doubt_for_turn(&mut self, id: NodeId) {
         let (now, policy) = (self.now(), self.policy);
         let Some(node) = self.nodes.get(id) else { return };
-        let is_trusted = self.attr_expiry(node, now) > now.tick;
+        // A change through the mount can end the attributes, and leave the name.
+        let is_trusted = self.attr_expiry(node, now) > now.tick
+            || node.links().any(|link| self.lookups.get(link, now.tick).is_some());
         let could_repeat = now.tick.since(node.changed) < node.attr.clock_step();
         let certainty = match node.certainty {
             Certainty::Young if could_repeat => Certainty::Doubtful,

@@ -57,6 +57,18 @@ fn what_a_changed_file_points_to_is_found_before_the_next_turn() {
 }
 
 #[test]
+fn a_folder_that_each_turn_makes_anew_is_found() {
+    let site = Site::local();
+    site.put("data/n", "0\n");
+    let turn =
+        "mkdir held; n=$(cat data/n); rm -r data; mkdir data; echo $((n + 1)) >data/n; rmdir held";
+    for mount in two(&site, "actimeo=600").iter().cycle().take(8) {
+        sh(mount.root(), turn);
+    }
+    assert_eq!(fs::read_to_string(site.at("data/n")).unwrap(), "8\n");
+}
+
+#[test]
 fn commits_made_in_turn_are_all_kept() {
     let site = Site::local();
     let git = "git -c user.name=a -c user.email=a@b";

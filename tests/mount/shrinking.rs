@@ -47,6 +47,29 @@ cases!(a_log_that_is_cut_under_its_readers_gives_no_zeros:
 );
 
 #[test]
+fn a_cut_that_the_cache_of_sshfs_hides_gives_no_zeros() {
+    let site = Site::local().over(Wire { sshfs_options: "attr_timeout=0", ..Wire::uncached() });
+    let names: Vec<_> = (0..40).map(|n| format!("{n}/log")).collect();
+    names.iter().for_each(|name| site.put(name, vec![b'x'; 3 * MIB]));
+    let mount = site.mount("noprefetch,nofill");
+    for (n, name) in names.iter().enumerate() {
+        let file = File::open(mount.at(name)).unwrap();
+        assert_eq!(read_range(&file, 0, 1), b"x");
+        let new = MIB + n * 5000;
+        open_rw(site.at(name)).set_len(new as u64).unwrap();
+        thread::scope(|scope| {
+            let readers = [MIB - 1, MIB + 300 * KIB].map(|at| {
+                let file = &file;
+                scope.spawn(move || read_on(file, at, 128 * KIB))
+            });
+            while !readers.iter().all(|reader| reader.is_finished()) {
+                fs::metadata(site.origin.join(name)).unwrap();
+            }
+        });
+    }
+}
+
+#[test]
 fn a_file_that_was_written_just_before_a_crash_reads_as_written() {
     let site = Site::local();
     let mut mount = site.mount("");

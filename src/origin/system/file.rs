@@ -23,9 +23,12 @@ use nix::unistd::{Whence, fdatasync, fsync, lseek};
 use parking_lot::{Mutex, RwLock};
 use std::any::Any;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
 /// How often a read is repeated while its client keeps finding the file shorter.
 const SHRINKS: usize = 64;
+/// Pages that are still cached after so many tries at the true size are another program's.
+const TRIES_BESIDE_PAGES: usize = 3;
 
 pub(super) struct SystemFile {
     pub fd: OwnedFd,
@@ -35,6 +38,8 @@ pub(super) struct SystemFile {
     status: Mutex<Option<OFlag>>,
     /// Shared by reads, but for one that must be alone.
     reading: RwLock<()>,
+    /// How many reads have found the file shorter than it was thought to be.
+    shrinks: AtomicU32,
 }
 
 impl SystemFile {
@@ -45,12 +50,20 @@ impl SystemFile {
             filesystem,
             status: Mutex::new(Some(flags & OFlag::O_APPEND)),
             reading: RwLock::new(()),
+            shrinks: AtomicU32::new(0),
         }
     }
 
     /// For a descriptor that an earlier process has passed on, and may still be using.
     pub fn shared(fd: OwnedFd, flags: OFlag, filesystem: Filesystem) -> SystemFile {
-        SystemFile { fd, flags, filesystem, status: Mutex::new(None), reading: RwLock::new(()) }
+        SystemFile {
+            fd,
+            flags,
+            filesystem,
+            status: Mutex::new(None),
+            reading: RwLock::new(()),
+            shrinks: AtomicU32::new(0),
+        }
     }
 
     pub fn of(descriptor: &dyn Descriptor) -> Result<&SystemFile, Errno> {
@@ -61,6 +74,47 @@ impl SystemFile {
     fn believed_size(&self) -> Result<u64, Errno> {
         Ok(sys::statx(self.fd.as_fd(), "".as_ref(), libc::AT_STATX_DONT_SYNC, libc::STATX_SIZE)?
             .stx_size)
+    }
+
+    /// A direct read that ends before the size which the client believes in goes on through its page cache.
+    fn may_have_used_pages(&self, offset: u64, length: usize) -> bool {
+        self.status.lock().is_none_or(|status| status.contains(OFlag::O_DIRECT))
+            && sys::cached_pages(self.fd.as_fd(), offset, length as u64).is_ok_and(|it| it > 0)
+    }
+
+    /// For a client that fills up a read beyond a new end with zeros, and may not get to hide them.
+    fn read_unpadded(&self, offset: u64, length: usize, size: u64) -> Result<Bytes, Errno> {
+        let (beside_others, shrinks) = (self.reading.read(), self.shrinks.load(SeqCst));
+        let data = self.read_once(offset, length, size)?;
+        if data.len() < length && offset + (data.len() as u64) < size {
+            self.shrinks.fetch_add(1, SeqCst);
+        }
+        drop(beside_others);
+        // Any question about the file can wipe out one of these signs.
+        if data.last() != Some(&0)
+            || !self.may_have_used_pages(offset, length)
+                && self.believed_size()? >= size
+                && self.shrinks.load(SeqCst) == shrinks
+        {
+            return Ok(data);
+        }
+        let _alone = self.reading.write();
+        for tries in 1..=SHRINKS {
+            // Only an open gets past the size in the cache of sshfs.
+            let flags = OFlag::O_RDONLY | OFlag::O_NONBLOCK | OFlag::O_CLOEXEC;
+            let is_renewed =
+                nix::fcntl::open(&sys::path_of(self.fd.as_fd()), flags, Mode::empty()).is_ok();
+            let _ = look_on(&self.filesystem, self.fd.as_fd(), Freshness::Forced);
+            let before = self.believed_size()?;
+            posix_fadvise(&self.fd, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED)?;
+            let data = self.read_once(offset, length, before)?;
+            let is_direct = is_renewed && tries >= TRIES_BESIDE_PAGES
+                || !self.may_have_used_pages(offset, length);
+            if data.last() != Some(&0) || is_direct && self.believed_size()? == before {
+                return Ok(data);
+            }
+        }
+        Err(Errno::EIO)
     }
 
     fn read_once(&self, offset: u64, length: usize, size: u64) -> Result<Bytes, Errno> {
@@ -127,27 +181,9 @@ impl Descriptor for SystemFile {
     }
 
     fn read(&self, who: &Who, offset: u64, length: usize, size: u64) -> Outcome<Bytes> {
-        call(who, || {
-            let beside_others = self.reading.read();
-            let data = self.read_once(offset, length, size)?;
-            drop(beside_others);
-            if !self.filesystem.habits.pads_reads
-                || data.last() != Some(&0)
-                || self.believed_size()? >= size
-            {
-                return Ok(data);
-            }
-            // The file has shrunk, and of the reads that found that out, all but one were filled up with zeros.
-            let _alone = self.reading.write();
-            for _ in 0..SHRINKS {
-                let before = self.believed_size()?;
-                posix_fadvise(&self.fd, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED)?;
-                let data = self.read_once(offset, length, size)?;
-                if data.last() != Some(&0) || self.believed_size()? == before {
-                    return Ok(data);
-                }
-            }
-            Err(Errno::EIO)
+        call(who, || match self.filesystem.habits.pads_reads {
+            true => self.read_unpadded(offset, length, size),
+            false => self.read_once(offset, length, size),
         })
     }
 

@@ -161,6 +161,16 @@ pub(super) fn retry<T>(mut call: impl FnMut() -> Result<T, Errno>) -> Result<T, 
     call()
 }
 
+/// How many pages of this range are in the page cache. Needs Linux 6.5.
+pub(super) fn cached_pages(fd: BorrowedFd<'_>, offset: u64, length: u64) -> Result<u64, Errno> {
+    const CACHESTAT: libc::c_long = 451;
+    let (range, mut counts) = ([offset, length], [0_u64; 5]);
+    // SAFETY: the arrays have the layout of the call's two structures, and outlive it.
+    let result =
+        unsafe { libc::syscall(CACHESTAT, fd.as_raw_fd(), range.as_ptr(), counts.as_mut_ptr(), 0) };
+    Errno::result(result).map(|_| counts[0])
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -10,7 +10,7 @@ use super::size::{RETRY_PATIENCE, Verdict, WAKING};
 use crate::call::{Caller, Context, Reach, SystemCall};
 use crate::changes::{Change, Delivery, FileChange, Outcome, Write, Writer};
 use crate::copies::NodeId;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::names::Staleness;
 use crate::origin::OriginFile;
 use bytes::Bytes;
@@ -226,6 +226,16 @@ impl Io {
         WriteFlags { open, ..flags }
     }
 
+    /// Waits until a write can reach the kernel without crossing a short read.
+    fn let_reads_pass(&self, cx: &Context, id: NodeId) -> Result<()> {
+        let moment = || self.inodes.notifier.moment(id);
+        while self.inodes.peek(id, |_, state| state.size.try_writing(moment())) == Some(false) {
+            cx.need(Reach::Disk)?;
+            self.below.runtime.sleep(WAKING / 10);
+        }
+        Ok(())
+    }
+
     /// The kernel is about to take the file to reach at least this far.
     fn grown(&self, id: HandleId, end: u64, is_append: bool) {
         let moment = self.inodes.notifier.moment(id.inode.id);
@@ -258,6 +268,7 @@ impl Io {
         if !awaited {
             // Dropping pages can wait for reads, which a thread that reads requests must not.
             cx.need(if self.bypasses_readers(&handle) { Reach::Disk } else { Reach::Memory })?;
+            self.let_reads_pass(cx, id.inode.id)?;
             self.below.changes.write_behind(cx, file, &writer, offset, data)?;
             self.wrote(cx, &handle, offset..offset + data.len() as u64);
             self.grown(id, offset + data.len() as u64, false);
@@ -269,6 +280,22 @@ impl Io {
     }
 
     pub fn write(
+        &self,
+        cx: &Context,
+        id: HandleId,
+        offset: u64,
+        data: &Bytes,
+        flags: WriteFlags,
+    ) -> Result<usize> {
+        let written = self.write_now(cx, id, offset, data, flags);
+        // One that fails crosses reads too.
+        if written.is_err_and(|error| error != Error::WouldBlock) {
+            let _ = self.let_reads_pass(cx, id.inode.id);
+        }
+        written
+    }
+
+    fn write_now(
         &self,
         cx: &Context,
         id: HandleId,
@@ -329,6 +356,8 @@ impl Io {
 
     /// A reader may have filled these pages again since the kernel dropped them for the write.
     fn wrote(&self, cx: &Context, handle: &Handle, bytes: Range<u64>) {
+        // The write may have taken a while.
+        let _ = self.let_reads_pass(cx, handle.inode.id);
         let notifier = &self.inodes.notifier;
         match notifier.kernel().filter(|_| !bytes.is_empty() && self.bypasses_readers(handle)) {
             Some(kernel) if cx.reach > Reach::Memory => kernel.forget_range(handle.inode, bytes),
@@ -368,6 +397,7 @@ impl Io {
             FileChange::Allocate { writer: writer_of(&handle)?, mode, offset, length },
         )?;
         if mode & libc::FALLOC_FL_KEEP_SIZE == 0 {
+            let _ = self.let_reads_pass(cx, id.inode.id);
             self.grown(id, offset.saturating_add(length), false);
         }
         Ok(())
@@ -400,6 +430,7 @@ impl Io {
         let copied = self
             .submit(cx, &target, FileChange::CopyRange { from, writer, offset, length })?
             .count()?;
+        let _ = self.let_reads_pass(cx, to.0.inode.id);
         self.grown(to.0, offset + copied as u64, false);
         Ok(copied)
     }

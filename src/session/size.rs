@@ -157,6 +157,16 @@ impl KernelSize {
         *latest = (size, now + WAKING);
     }
 
+    /// Says that a write is about to reach the kernel, unless it would cross a short read that has been sent.
+    pub fn try_writing(&mut self, moment: Moment) -> bool {
+        self.advance(moment);
+        let is_clear = self.lowering.is_none_or(|lowering| lowering.how != Told::ByRead);
+        if is_clear {
+            self.written_until = moment.now + WAKING;
+        }
+        is_clear
+    }
+
     /// A write up to `end` is about to be answered. An append begins at the kernel's own size.
     pub fn written(&mut self, end: u64, is_append: bool, moment: Moment) {
         self.advance(moment);
@@ -375,6 +385,15 @@ mod tests {
             let noticed = cross(&mut size);
             assert_eq!(read(&mut size, 0..PAGE, 100, at(502, noticed)), Verdict::Refuse);
         }
+    }
+
+    #[test]
+    fn a_write_waits_until_the_kernel_has_taken_an_early_end() {
+        let mut size = KernelSize::new(9000, PAGE);
+        read(&mut size, 0..PAGE, 100, at(500, 0));
+        assert_eq!(read(&mut size, 0..PAGE, 100, at(502, 0)), Verdict::Send);
+        assert!(!size.try_writing(at(503, 0)));
+        assert!(size.try_writing(at(560, 0)) && size.at_most() == 100);
     }
 
     #[test]

@@ -5,7 +5,8 @@ use nix::fcntl::{FallocateFlags, fallocate};
 use nix::sys::signal::Signal;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
-use std::thread::sleep;
+use std::sync::mpsc;
+use std::thread::{self, sleep};
 use std::time::Duration;
 
 /// A state of the surroundings that lasts for a while.
@@ -93,13 +94,18 @@ impl Fault {
                 mount.find_daemon_again();
             }
             Some(Event::KillDaemon) => mount.crash(),
-            Some(Event::KillHolder) => {
-                let daemon = mount.pid();
+            // A dying daemon waits for a hard mount, and a new mount waits for that daemon.
+            Some(Event::KillHolder) if target.links.is_empty() => thread::scope(|scope| {
+                let (ongoing, (_working, done)) = (ongoing.take(), mpsc::channel::<()>());
+                scope.spawn(move || {
+                    let _ = done.recv_timeout(seconds(3));
+                    drop(ongoing);
+                });
                 mount.kill();
-                // A new mount waits for the calls that the dead one still has on the origin.
-                if fs::read_dir(format!("/proc/{daemon}/task")).map_or(0, Iterator::count) > 1 {
-                    drop(ongoing.take());
-                }
+                mount.start();
+            }),
+            Some(Event::KillHolder) => {
+                mount.kill();
                 mount.start();
             }
             Some(Event::Reload) => {

@@ -84,8 +84,14 @@ impl SecondTries {
         if is_second || self.is_retrying(thread) || self.renamed.lock().get(&id, now).is_none() {
             return Ok(());
         }
-        self.turned_back.lock().insert(thread, (), now + LONGEST, now);
+        self.note_turned_back(thread);
         Err(STALE)
+    }
+
+    /// The thread's next try at a path is its last, whatever has failed the first.
+    pub fn note_turned_back(&self, thread: u32) {
+        let now = self.runtime.now();
+        self.turned_back.lock().insert(thread, (), now + LONGEST, now);
     }
 
     /// A thread's lookup has found nothing, so it makes no second try.

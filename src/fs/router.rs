@@ -159,7 +159,13 @@ impl Fs {
         let op = move |fs: &Owners, cx: &Context| {
             let set = || fs.session.attributes().set(cx, inode, change, handle);
             match change.size {
-                Some(_) => fs.session.exports().overriding_mode(cx, inode.id, set),
+                Some(_) => {
+                    fs.session.exports().overriding_mode(cx, inode.id, set).inspect_err(|error| {
+                        if *error == STALE && handle.is_none() {
+                            fs.changes.second_tries().note_turned_back(cx.caller.thread);
+                        }
+                    })
+                }
                 None => set(),
             }
         };

@@ -75,6 +75,7 @@ impl Intake {
 
     /// Takes in what opening `link` showed. False if the name now leads to another file than the node's.
     pub fn opened(&self, cx: &Context, id: NodeId, link: &Link, seen: &Seen) -> bool {
+        let is_held = self.descriptor(id).is_some();
         self.take(cx, [(LinkRef(link.parent, &link.name), *seen)], |tree, _| {
             // The name has been given to another file while this answer was on its way.
             if tree.child(link.parent, &link.name).is_some_and(|other| other != id) {
@@ -82,7 +83,7 @@ impl Intake {
             }
 
             // The kernel tries a stale open only once more, so an unused node follows the name instead.
-            let is_used = |node: &Node| tree.is_open(node) || tree.is_exported;
+            let is_used = |node: &Node| is_held || tree.is_open(node) || tree.is_exported;
             let follows = |node: &Node| {
                 !node.is(&seen.attr)
                     && !is_used(node)

@@ -65,8 +65,15 @@ pub struct Process(pub Child);
 impl Process {
     #[track_caller]
     pub fn spawn(command: &mut Command) -> Process {
-        // SAFETY: prctl is safe to call between fork and exec.
-        unsafe { command.pre_exec(|| Ok(set_pdeathsig(Signal::SIGKILL)?)) };
+        // SAFETY: prctl and signal are safe to call between fork and exec.
+        unsafe {
+            command.pre_exec(|| {
+                // Whatever started the tests may ignore these, as nohup does.
+                libc::signal(libc::SIGHUP, libc::SIG_DFL);
+                libc::signal(libc::SIGINT, libc::SIG_DFL);
+                Ok(set_pdeathsig(Signal::SIGKILL)?)
+            })
+        };
         match command.stdin(Stdio::null()).spawn() {
             Ok(child) => Process(child),
             Err(error) => panic!("cannot start {command:?}: {error}"),

@@ -334,6 +334,7 @@ impl Io {
             // An append may show that the file has grown elsewhere. If the kernel heard of that after
             // this reply, it could drop the size that the program's next read asks for.
             let _ = self.inodes.notifier.await_pages(cx, id.inode.id);
+            let _ = self.let_reads_pass(cx, id.inode.id);
         }
         // The flag of one call, or of the NFS server, says nothing of the kernel's size.
         let by_kernel =

@@ -157,6 +157,11 @@ impl KernelSize {
         *latest = (size, now + WAKING);
     }
 
+    /// The requests that the kernel sends again after a crash may have been crossed by the dead process.
+    pub fn resent(&mut self, now: Tick) {
+        self.written_until = now + 2 * WAKING;
+    }
+
     /// Says that a write is about to reach the kernel, unless it would cross a short read that has been sent.
     pub fn try_writing(&mut self, moment: Moment) -> bool {
         self.advance(moment);
@@ -394,6 +399,14 @@ mod tests {
         assert_eq!(read(&mut size, 0..PAGE, 100, at(502, 0)), Verdict::Send);
         assert!(!size.try_writing(at(503, 0)));
         assert!(size.try_writing(at(560, 0)) && size.at_most() == 100);
+    }
+
+    #[test]
+    fn a_smaller_size_in_the_reply_to_a_resent_request_does_not_count() {
+        let mut size = KernelSize::new(9000, PAGE);
+        size.resent(at(500, 0).now);
+        size.told(100, Told::WhenAsked, at(510, 0));
+        assert_eq!(read(&mut size, 0..PAGE, 100, at(700, 0)), Verdict::Refuse);
     }
 
     #[test]

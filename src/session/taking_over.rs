@@ -19,15 +19,18 @@ use crate::error::{Error, Result};
 use crate::handover::Unpacked;
 use crate::handover::state::{self, BackingFile, Finishing};
 use crate::names::{Generation, Held, Link, Loss, Staleness};
-use crate::origin::OriginFile;
+use crate::origin::{OriginFile, Stamp};
 use nix::errno::Errno;
 use nix::fcntl::OFlag;
 use rustc_hash::FxHashMap;
 use std::sync::{Arc, mpsc};
 use std::thread;
+use std::time::Duration;
 
 /// The store is read for the next so many open files while these are made again.
 const LOADED_AT_ONCE: usize = 256;
+/// The kernel has long had the size of an open file that was last changed before this.
+const RECENT: Duration = Duration::from_secs(600);
 
 /// A file that the earlier process is done with, and the error of each handle that has one.
 pub(crate) type Released = (NodeId, Vec<(u64, i32)>);
@@ -107,7 +110,11 @@ impl Taker<'_> {
         fds: &mut Unpacked,
     ) -> Result<Option<Awaited>> {
         let (Below { origin, changes, .. }, id) = (&**self.below, held.id);
-        self.inodes.adopt(held, left.size);
+        // The dead process may have stored a smaller size that the kernel had yet to take.
+        let now = Stamp::from(self.below.runtime.wall());
+        let may_have_shrunk =
+            self.below.names.memory().facts(id).is_ok_and(|it| now.since(it.attr.mtime) < RECENT);
+        self.inodes.adopt(held, left.size.or(may_have_shrunk.then_some(u64::MAX)));
         let record = self.inodes.brief(id);
         let file = self.opener.file(&record)?;
         left.item.into_iter().for_each(|item| changes.pending().take_up(item, id));
@@ -120,6 +127,9 @@ impl Taker<'_> {
         let backings: Vec<_> =
             left.backings.iter().filter_map(|it| self.backing(cx, &file, it, fds)).collect();
         let mut state = record.state.lock();
+        if left.size.is_none() {
+            state.size.resent(self.below.runtime.now());
+        }
         state.views.current = left.view.unwrap_or(0);
         state.pages = left.has_current_pages.then(|| file.facts().generation);
         backings.iter().for_each(|backing| state.views.use_backing(backing));

@@ -82,6 +82,25 @@ fn a_file_that_was_written_just_before_a_crash_reads_as_written() {
 }
 
 #[test]
+fn a_crash_while_a_cut_is_being_found_gives_no_zeros() {
+    let site = Site::local();
+    let names: Vec<_> = (0..12).map(|n| format!("{n}/log")).collect();
+    names.iter().for_each(|name| site.put(name, vec![b'x'; 200_000]));
+    let mut mount = site.mount("noprefetch,nofill");
+    for name in &names {
+        let file = File::open(mount.at(name)).unwrap();
+        open_rw(site.at(name)).set_len(5000).unwrap();
+        thread::scope(|scope| {
+            scope.spawn(|| assert_eq!(read_on(&file, 0, 128 * KIB), 5000));
+            thread::sleep(std::time::Duration::from_millis(10));
+            // A change has the store take in all that is known, the new size too.
+            fs::create_dir(mount.at(format!("{name}.d"))).unwrap();
+            mount.crash();
+        });
+    }
+}
+
+#[test]
 fn an_outage_after_a_crash_shows_no_size_from_before_a_close() {
     let site = Site::sshfs();
     site.put("file", "old");

@@ -29,7 +29,7 @@ pub(crate) struct SecondTries {
     has_opens: AtomicBool,
     /// Files that have just been renamed on an origin without identities.
     renamed: Mutex<Table<NodeId, ()>>,
-    /// The threads that have been turned back for that.
+    /// The threads that have had ESTALE, and have not come by a name to change a file since.
     turned_back: Mutex<Table<u32, ()>>,
 }
 
@@ -46,9 +46,11 @@ impl SecondTries {
         })
     }
 
-    /// Some call has failed with ESTALE.
-    pub fn expect(&self) {
-        self.last_stale.store(self.runtime.now().0, Relaxed);
+    /// A call of this thread has failed with ESTALE.
+    pub fn expect(&self, thread: u32) {
+        let now = self.runtime.now();
+        self.last_stale.store(now.0, Relaxed);
+        self.turned_back.lock().insert(thread, (), now + LONGEST, now);
     }
 
     /// A thread's try at a path has ended. `is_stale` says that it was an open, and gave ESTALE.
@@ -81,23 +83,7 @@ impl SecondTries {
         let is_second = turned_back.get(&thread, now).is_some();
         turned_back.remove(&thread);
         drop(turned_back);
-        if is_second || self.is_retrying(thread) || self.renamed.lock().get(&id, now).is_none() {
-            return Ok(());
-        }
-        self.note_turned_back(thread);
-        Err(STALE)
-    }
-
-    /// The thread's next try at a path is its last, whatever has failed the first.
-    pub fn note_turned_back(&self, thread: u32) {
-        let now = self.runtime.now();
-        self.turned_back.lock().insert(thread, (), now + LONGEST, now);
-    }
-
-    /// A thread's lookup has found nothing, so it makes no second try.
-    pub fn found_nothing(&self, thread: u32) {
-        self.ended(thread, false);
-        self.turned_back.lock().remove(&thread);
+        if is_second || self.renamed.lock().get(&id, now).is_none() { Ok(()) } else { Err(STALE) }
     }
 
     fn has_open_from_before(&self, time: Tick) -> bool {

@@ -100,7 +100,7 @@ impl Fs {
         let thread = by.thread;
         self.0.run(by, Nature::Query, op, move |fs, result| {
             if !matches!(result, Ok(Lookup::Found(_))) {
-                fs.changes.second_tries().found_nothing(thread);
+                fs.changes.second_tries().ended(thread, false);
             }
             reply(result.map(|found| match found {
                 Lookup::Found(entry) => Found::Entry(fs.session.name(entry, thread)),
@@ -139,7 +139,7 @@ impl Fs {
         self.session.note_interest(inode.id);
         let asking = self.session.attributes().begin(inode, purpose);
         let op = move |fs: &Owners, cx: &Context| {
-            let get = |cx: &Context| fs.session.attributes().get(cx, inode.id);
+            let get = |cx: &Context| fs.session.attributes().get(cx, inode);
             fs.session.exports().climbing(cx, || Rung::Stat(inode.id), get)
         };
         self.0.run(by, Nature::Query, op, |fs, result| {
@@ -159,13 +159,7 @@ impl Fs {
         let op = move |fs: &Owners, cx: &Context| {
             let set = || fs.session.attributes().set(cx, inode, change, handle);
             match change.size {
-                Some(_) => {
-                    fs.session.exports().overriding_mode(cx, inode.id, set).inspect_err(|error| {
-                        if *error == STALE && handle.is_none() {
-                            fs.changes.second_tries().note_turned_back(cx.caller.thread);
-                        }
-                    })
-                }
+                Some(_) => fs.session.exports().overriding_mode(cx, inode.id, set),
                 None => set(),
             }
         };

@@ -51,11 +51,11 @@ impl Kernel for Channel {
         self.offered.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP)
     }
 
-    fn extend(&self, inode: Inode, size: u64) {
+    fn extend(&self, inode: Inode, size: u64, last: u8) {
         let mut out = Vec::new();
         [self.wire.top.number(inode), size - 1].into_iter().for_each(|long| out.put_u64_ne(long));
         [1, 0].into_iter().for_each(|word| out.put_u32_ne(word));
-        let _ = self.wire.notify(Notice::Store, [&out, &[0]]);
+        let _ = self.wire.notify(Notice::Store, [&out, &[last]]);
     }
 
     /// Merely expiring an entry keeps what is mounted on it, and the paths of those who work under it.

@@ -117,6 +117,9 @@ pub(crate) struct File {
     /// The largest size that the kernel may believe the file to have.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub size: Option<u64>,
+    /// `size` is only what the store said after an earlier handover.
+    #[serde(skip_serializing_if = "is_default")]
+    pub is_size_inherited: bool,
     #[serde(skip_serializing_if = "is_default")]
     pub has_current_pages: bool,
     #[serde(skip_serializing_if = "Vec::is_empty")]

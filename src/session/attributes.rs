@@ -72,12 +72,13 @@ impl Attributes {
         self.inodes.peek(id, |_, state| state.handles().next().is_none()).unwrap_or(true)
     }
 
-    pub fn get(&self, cx: &Context, id: NodeId) -> Result<names::Attributes> {
-        let notifier = &self.inodes.notifier;
+    pub fn get(&self, cx: &Context, inode: Inode) -> Result<names::Attributes> {
+        let (notifier, id) = (&self.inodes.notifier, inode.id);
         if notifier.misled.is_recent(id) && self.is_by_path(cx, id) {
             notifier.turn_back(cx, id, Intent::Looks)?;
         }
         self.make_exact(cx, id)?;
+        self.inodes.grow(cx, inode, true)?;
         self.answer(cx, id)
     }
 
@@ -147,9 +148,10 @@ impl Attributes {
             if state.views.current != inode.view {
                 return Shown { inode, attr, ttl: Duration::ZERO };
             }
-            state.size.told(attr.size, how, self.inodes.notifier.moment(inode.id));
             let has_old_pages =
                 state.size.owes_pages() || self.inodes.notifier.is_about_to_drop_pages(inode.id);
+
+            state.size.told(attr.size, how, self.inodes.notifier.moment(inode.id));
             if !(has_old_pages && attr.is_file()) {
                 return Shown { inode, attr, ttl };
             }

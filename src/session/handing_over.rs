@@ -109,7 +109,7 @@ fn describe_file(
     let state = record.state.lock();
     let handles: Vec<_> = state.numbered().filter(|it| it.0 != UNOPENED).cloned().collect();
     let (view, size, pages) = (state.views.current, state.size.at_most(), state.pages);
-    let locks = state.locks.upgrade();
+    let (locks, is_size_inherited) = (state.locks.upgrade(), state.size.is_inherited);
     drop(state);
     let (file, mut descriptors) = (handles.first()?.1.file.clone(), Descriptors::default());
     let facts = file.facts();
@@ -117,6 +117,7 @@ fn describe_file(
         node: record.id.0,
         view: Some(view),
         size: Some(size),
+        is_size_inherited,
         has_current_pages: pages == Some(facts.generation),
         spare: file.reader().map(|reader| descriptors.place_of(&reader)),
         item: below.changes.pending().item_of(record.id).map(|item| item.0.get()),

@@ -170,6 +170,11 @@ impl Handle {
         }
     }
 
+    pub fn reads_pages(&self) -> bool {
+        let reads = self.writer().is_none_or(|writer| writer.descriptor().can_read());
+        reads && self.backing().is_none() && !self.is_lost()
+    }
+
     pub fn writer(&self) -> Option<&Arc<Writer>> {
         if let Purpose::Writing(writer, ..) = &self.purpose { Some(writer) } else { None }
     }

@@ -5,6 +5,7 @@
 
 use super::id_map::{IdMap, group_of};
 use super::kernel::Inode;
+use super::kernel::Kernel;
 use super::misled::Intent;
 use super::notifier::Notifier;
 use super::record::{Life, Record, State};
@@ -166,6 +167,10 @@ impl Inodes {
         drop(shard);
     }
 
+    pub fn now(&self) -> Tick {
+        self.runtime.now()
+    }
+
     pub fn records(&self) -> Vec<Arc<Record>> {
         self.records.pin().values().cloned().collect()
     }
@@ -198,7 +203,12 @@ impl Inodes {
         // A file that is being made has a record before the kernel has heard of it.
         let (size, pages) =
             shard.get_mut(id).map_or((0, None), |counted| (counted.size, Some(counted.pages)));
-        let state = State::new(KernelSize::new(size, self.page), pages, self.first_number);
+        let mut size = KernelSize::new(size, self.page);
+        size.is_inherited = id < self.first_own_id;
+        if pages == Some(Generation::NONE) {
+            size.may_be_shorter();
+        }
+        let state = State::new(size, pages, self.first_number);
         let record =
             Arc::new(Record { id, state: Mutex::new(state), replied: self.runtime.signal() });
         self.records.pin().insert(id, record.clone());
@@ -278,6 +288,7 @@ impl Inodes {
             (attributes.attr, !is_first && self.notifier.is_about_to_drop_pages(id));
         let view = self.peek(id, |_, state| {
             old_pages |= state.size.owes_pages();
+            self.hide_growth(id, state, size, old_pages);
             state.allow_for_mappings(&mut attr);
             state.size.mentioned(size, self.runtime.now());
             if state.idle_since().is_some() {
@@ -360,8 +371,8 @@ impl Inodes {
             counted.size = u64::MAX;
         }
         let has_record = self.peek(id, |record, state| {
-            if is_unknown(state.size.at_most()) && std::mem::take(&mut state.has_inherited_size) {
-                state.size.may_reach(u64::MAX);
+            if is_unknown(state.size.at_most()) {
+                state.size.doubt_inherited();
             }
             state.size.outdated(what, size, self.runtime.now());
             self.release(record, state);
@@ -401,7 +412,8 @@ impl Inodes {
         let is_still = !facts.is_changing() && !state.size.is_being_asked();
         if let Some(kernel) = self.notifier.kernel().filter(|_| is_still && size > 0) {
             state.size.mentioned(size, self.runtime.now());
-            kernel.extend(inode, size);
+            kernel.extend(inode, size, 0);
+            state.size.reaches(size);
             kernel.forget_range(inode, size - 1..size);
         }
     }

@@ -2,6 +2,7 @@
 
 use super::handle::{Handle, Placing};
 use super::inodes::{Inodes, Visit};
+use super::kernel::Kernel;
 use super::opening::Opener;
 use super::parts::Below;
 use super::passthrough::Route;
@@ -254,15 +255,25 @@ impl Io {
         let handle = self.opener.handle(id)?;
         let (file, writer) = (&handle.file, writer_of(&handle)?);
         writer.failure().map_or(Ok(()), Err)?;
-        let locks =
-            self.inodes.peek(id.inode.id, |_, state| state.locks.upgrade()).ok_or(Errno::EBADF)?;
+        let bytes = offset..offset + data.len() as u64;
+        let (locks, may_show_zeros) = self
+            .inodes
+            .peek(id.inode.id, |_, state| {
+                // Only the origin can say whether another machine has filled what looks like a hole.
+                let may_skip = state.size.may_skip(offset) && !writer.is_maker();
+                let padded = self.inodes.padded_by(id.inode.id, state, &bytes);
+                (state.locks.upgrade(), may_skip || !padded.is_empty())
+            })
+            .ok_or(Errno::EBADF)?;
+        // Its descriptor has died with an earlier process, and may not be had again.
+        let is_unopened = !writer.descriptor().is_open() && !self.below.changes.may_record();
         let attr = file.facts().attr;
         let awaited = flags.mapped
             || flags.open & (libc::O_APPEND | libc::O_DSYNC | libc::O_DIRECT) != 0
             || locks.is_some_and(|locks| locks.any())
-            // It has died with an earlier process, and may not be had again.
-|| !writer.descriptor().is_open() && !self.below.changes.may_record()
-|| attr.is_set_id()
+            || may_show_zeros
+            || is_unopened
+            || attr.is_set_id()
             || attr.has_names_apart()
             || !self.below.origin.is_online();
         if !awaited {
@@ -270,8 +281,8 @@ impl Io {
             cx.need(if self.bypasses_readers(&handle) { Reach::Disk } else { Reach::Memory })?;
             self.let_reads_pass(cx, id.inode.id)?;
             self.below.changes.write_behind(cx, file, &writer, offset, data)?;
-            self.wrote(cx, &handle, offset..offset + data.len() as u64);
-            self.grown(id, offset + data.len() as u64, false);
+            self.wrote(cx, &handle, bytes.clone());
+            self.grown(id, bytes.end, false);
             if handle.note_unsent() {
                 review_later(self.below.clone(), Arc::downgrade(&handle));
             }
@@ -329,6 +340,7 @@ impl Io {
         };
         self.below.changes.admit(cx)?;
         let written = self.submit(cx, &handle, FileChange::Write(write))?.count()?;
+        self.inodes.drop_old_end(id.inode, &(offset..offset + written as u64));
         self.wrote(cx, &handle, offset..offset + written as u64);
         if delivery == Delivery::Appended && matches!(handle.route, Route::Bypass(_)) {
             // An append may show that the file has grown elsewhere. If the kernel heard of that after

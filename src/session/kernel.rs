@@ -24,9 +24,9 @@ pub(crate) trait Kernel: Send + Sync {
     fn forget_range(&self, inode: Inode, bytes: Range<u64>);
     /// Whether a write that bypasses the pages first writes back and drops those that it covers.
     fn allows_bypass(&self) -> bool;
-    /// Raises the inode's size to at least this, by putting a zero in the page where that ends. Unlike
+    /// Raises the inode's size to at least this, by putting `last` in the page where that ends. Unlike
     /// a reply, it cannot be crossed. Waits for a read of that page.
-    fn extend(&self, inode: Inode, size: u64);
+    fn extend(&self, inode: Inode, size: u64, last: u8);
     /// Waits for the calls in flight in that folder.
     fn forget_entry(&self, parent: NodeId, name: &OsStr, gone: bool);
     /// Lets the kernel read `file` by itself, under the number returned.

@@ -5,6 +5,7 @@ mod attributes;
 
 mod exports;
 mod folders;
+mod growth;
 mod handing_over;
 mod handle;
 mod id_map;

@@ -35,7 +35,7 @@ impl Noting {
     }
 
     /// A notice that waits for pages takes effect at its start, so it is given a `margin` instead of its end.
-    fn note(&self, inode: Inode, margin: Duration) {
+    pub fn note(&self, inode: Inode, margin: Duration) {
         self.times[inode.id.0 as usize % SLOTS].fetch_max((self.runtime.now() + margin).0, SeqCst);
     }
 }
@@ -66,9 +66,10 @@ impl Kernel for Noting {
         self.kernel.allows_bypass()
     }
 
-    fn extend(&self, inode: Inode, size: u64) {
+    fn extend(&self, inode: Inode, size: u64, last: u8) {
         self.note(inode, Duration::ZERO);
-        self.kernel.extend(inode, size);
+        self.kernel.extend(inode, size, last);
+        self.note(inode, Duration::ZERO);
     }
 
     fn forget_entry(&self, parent: NodeId, name: &OsStr, gone: bool) {

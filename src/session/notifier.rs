@@ -12,7 +12,8 @@ use crate::table::Tick;
 use crate::work::{Runtime, Signal};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -48,21 +49,48 @@ impl Counts {
 
 #[derive(Default)]
 struct Queue {
-    waiting: VecDeque<Message>,
-    added: u64,
-    sent: u64,
-    /// The first message is on its way.
-    is_sending: bool,
+    /// The messages that have not been delivered, by their number.
+    messages: BTreeMap<u64, Message>,
+    last_number: u64,
+    /// The last that the job which sends them in order has come to, while there is such a job.
+    reached: Option<u64>,
+    /// The messages for each node's pages that are not on their way yet.
+    unsent: FxHashMap<NodeId, VecDeque<(u64, Inode)>>,
+    /// Those that have been taken from there, and that [`Noting`] has yet to hear of.
+    starting: Counts,
     /// How many of the messages that have not been delivered are for each node's pages.
     for_pages: Counts,
     /// Likewise for the names that would lead a call to each node by mistake.
     for_names: Counts,
 }
 
+impl Queue {
+    /// The next message in order that is not on its way yet.
+    fn take_next(&mut self) -> Option<(u64, Message)> {
+        for (number, message) in self.messages.range(self.reached? + 1..) {
+            if let Message::Pages(inode) = message {
+                let Some(unsent) = self.unsent.get_mut(&inode.id) else { continue };
+                if unsent.pop_front_if(|it| it.0 == *number).is_none() {
+                    continue;
+                }
+                if unsent.is_empty() {
+                    self.unsent.remove(&inode.id);
+                }
+                self.starting.add(inode.id);
+            }
+            self.reached = Some(*number);
+            return Some((*number, message.clone()));
+        }
+        self.reached = None;
+        self.unsent.shrink_to_fit();
+        None
+    }
+}
+
 /// Invalidations that can block go out in order, on a job that holds no lock and serves no request.
 pub(super) struct Notifier {
     runtime: Runtime,
-    kernel: OnceLock<(Arc<dyn Kernel>, Arc<Noting>)>,
+    kernel: OnceLock<Arc<Noting>>,
     queue: Mutex<Queue>,
     pub misled: Misled,
     moved: Signal,
@@ -80,31 +108,30 @@ impl Notifier {
     }
 
     pub fn connect(&self, kernel: Arc<dyn Kernel>) {
-        let noting = Arc::new(Noting::new(kernel, self.runtime));
-        let _ = self.kernel.set((noting.clone(), noting));
+        let _ = self.kernel.set(Arc::new(Noting::new(kernel, self.runtime)));
     }
 
-    pub fn kernel(&self) -> Option<&Arc<dyn Kernel>> {
-        self.kernel.get().map(|(kernel, _)| kernel)
+    pub fn kernel(&self) -> Option<&Arc<Noting>> {
+        self.kernel.get()
     }
 
     pub fn moment(&self, id: NodeId) -> Moment {
-        let noticed = self.kernel.get().map_or(Tick::ZERO, |(_, noting)| noting.last(id));
+        let noticed = self.kernel.get().map_or(Tick::ZERO, |kernel| kernel.last(id));
         Moment { now: self.runtime.now(), noticed }
     }
 
-    /// [`Notifier::moment`] for a read, which an invalidation that is still in the queue will cross too.
-    pub fn moment_of_read(&self, id: NodeId) -> Moment {
-        let queue = self.queue.lock();
-        let is_first =
-            matches!(queue.waiting.front(), Some(Message::Pages(inode)) if inode.id == id);
-        let is_queued = queue
-            .for_pages
-            .0
-            .get(&id)
-            .is_some_and(|count| *count > u32::from(is_first && queue.is_sending));
+    /// [`Notifier::moment`] for a read, which an invalidation that is still in the queue would cross. That
+    /// is sent now, since those before it may be waiting for this very read.
+    pub fn moment_of_read(self: &Arc<Self>, id: NodeId) -> Moment {
+        let mut queue = self.queue.lock();
+        for (number, inode) in queue.unsent.remove(&id).into_iter().flatten() {
+            let notifier = self.clone();
+            queue.starting.add(id);
+            self.runtime.spawn(move || notifier.drop_pages(number, inode));
+        }
         let moment = self.moment(id);
-        Moment { noticed: if is_queued { moment.now + WAKING } else { moment.noticed }, ..moment }
+        let is_starting = queue.starting.has(id);
+        Moment { noticed: if is_starting { moment.now + WAKING } else { moment.noticed }, ..moment }
     }
 
     pub fn stale_inode(self: &Arc<Self>, inode: Inode, what: Staleness) {
@@ -123,56 +150,74 @@ impl Notifier {
     }
 
     fn send(self: &Arc<Self>, message: Message) {
-        let Some(kernel) = self.kernel() else { return };
-        let mut queue = self.queue.lock();
-        if queue.sent == queue.added {
-            let (notifier, kernel) = (self.clone(), kernel.clone());
-            self.runtime.spawn(move || notifier.drain(&*kernel));
+        if self.kernel().is_none() {
+            return;
         }
+        let mut queue = self.queue.lock();
+        let number = queue.last_number + 1;
         match message {
-            Message::Pages(inode) => queue.for_pages.add(inode.id),
+            Message::Pages(inode) => {
+                let unsent = queue.unsent.entry(inode.id).or_default();
+                if unsent.iter().any(|(_, other)| *other == inode) {
+                    return;
+                }
+                unsent.push_back((number, inode));
+                queue.for_pages.add(inode.id);
+            }
             Message::Entry(_, Loss::Misleads(id)) => queue.for_names.add(id),
             Message::Entry(..) => {}
         }
-        queue.waiting.push_back(message);
-        queue.added += 1;
+        queue.messages.insert(number, message);
+        queue.last_number = number;
+        if queue.reached.is_none() {
+            queue.reached = Some(number - 1);
+            let notifier = self.clone();
+            self.runtime.spawn(move || notifier.drain());
+        }
     }
 
-    fn drain(self: &Arc<Self>, kernel: &dyn Kernel) {
-        let mut queue = self.queue.lock();
-        while let Some(message) = queue.waiting.front().cloned() {
-            queue.is_sending = true;
-            drop(queue);
-            match message {
-                Message::Pages(inode) => {
-                    kernel.forget_pages(inode);
-                    self.queue.lock().for_pages.remove(inode.id);
-                }
-                Message::Entry(link, loss) => {
-                    kernel.forget_entry(link.parent, &link.name, loss != Loss::Possible);
-                    if let Loss::Misleads(id) = loss {
-                        self.queue.lock().for_names.remove(id);
-                        let notifier = self.clone();
-                        self.runtime.after(ARRIVING, move || {
-                            if !notifier.queue.lock().for_names.has(id) {
-                                notifier.misled.age(id);
-                            }
-                        });
-                    }
-                }
+    fn drain(self: &Arc<Self>) {
+        loop {
+            let next = self.queue.lock().take_next();
+            match next {
+                Some((number, Message::Pages(inode))) => self.drop_pages(number, inode),
+                Some((number, Message::Entry(link, loss))) => self.drop_name(number, &link, loss),
+                None => return,
             }
-            queue = self.queue.lock();
-            queue.waiting.pop_front();
-            queue.sent += 1;
-            self.moved.raise();
         }
-        queue.is_sending = false;
-        queue.waiting.shrink_to_fit();
+    }
+
+    fn drop_pages(&self, number: u64, inode: Inode) {
+        let Some(kernel) = self.kernel() else { return };
+        kernel.note(inode, WAKING);
+        self.queue.lock().starting.remove(inode.id);
+        kernel.forget_pages(inode);
+        let mut queue = self.queue.lock();
+        queue.for_pages.remove(inode.id);
+        queue.messages.remove(&number);
+        self.moved.raise();
+    }
+
+    fn drop_name(self: &Arc<Self>, number: u64, link: &Link, loss: Loss) {
+        let Some(kernel) = self.kernel() else { return };
+        kernel.forget_entry(link.parent, &link.name, loss != Loss::Possible);
+        let mut queue = self.queue.lock();
+        if let Loss::Misleads(id) = loss {
+            queue.for_names.remove(id);
+            let notifier = self.clone();
+            self.runtime.after(ARRIVING, move || {
+                if !notifier.queue.lock().for_names.has(id) {
+                    notifier.misled.age(id);
+                }
+            });
+        }
+        queue.messages.remove(&number);
+        self.moved.raise();
     }
 
     pub fn undelivered(&self) -> (Vec<Inode>, Vec<Link>) {
         let (mut pages, mut names) = (Vec::new(), Vec::new());
-        for message in &self.queue.lock().waiting {
+        for message in self.queue.lock().messages.values() {
             match message {
                 Message::Pages(inode) => pages.push(*inode),
                 Message::Entry(link, _) => names.push(link.clone()),
@@ -195,6 +240,21 @@ impl Notifier {
             });
         }
         Ok(())
+    }
+
+    /// Drops a page that the call at hand may have locked, in which case it has no old bytes. So this
+    /// waits only for a moment.
+    pub fn try_to_drop(self: &Arc<Self>, inode: Inode, bytes: Range<u64>) {
+        let (notifier, waiting) = (self.clone(), Arc::new(()));
+        let working = waiting.clone();
+        self.runtime.spawn(move || {
+            notifier.kernel().into_iter().for_each(|it| it.forget_range(inode, bytes.clone()));
+            let _queue = notifier.queue.lock();
+            drop(working);
+            notifier.moved.raise();
+        });
+        let is_working = |_: &mut Queue| Arc::strong_count(&waiting) > 1;
+        self.runtime.wait_while(&self.moved, &mut self.queue.lock(), WAKING / 5, is_working);
     }
 
     /// A lookup has found the node, so calls come by that name, unless the kernel still has a wrong one.
@@ -226,8 +286,9 @@ impl Notifier {
     /// Waits until the kernel has been told all that it should forget so far.
     pub fn flush(&self) {
         let mut queue = self.queue.lock();
-        let added = queue.added;
-        self.runtime
-            .wait_while(&self.moved, &mut queue, FLUSH_PATIENCE, |queue| queue.sent < added);
+        let last = queue.last_number;
+        self.runtime.wait_while(&self.moved, &mut queue, FLUSH_PATIENCE, |queue| {
+            queue.messages.first_key_value().is_some_and(|(first, _)| *first <= last)
+        });
     }
 }

@@ -4,6 +4,7 @@ use super::exports::Exports;
 use super::handle::{FOR_EXEC, Handle, Noting, Purpose};
 use super::inodes::{Inodes, Named};
 use super::kernel::Inode;
+use super::kernel::Kernel;
 use super::misled::Intent;
 use super::parts::Below;
 use super::passthrough::{Backing, Route, ruled_out_by};
@@ -303,6 +304,10 @@ impl Opener {
                 .file
                 .prove(cx, self.below.settings.get().cto)
                 .or_else(|error| if error == Error::Offline { Ok(()) } else { Err(error) })?;
+        }
+        if !emptied {
+            // The kernel would clear what lies between its size and a write.
+            self.inodes.grow(cx, inode, false)?;
         }
         let whole = handle.file.has_whole_copy(cx)?;
         self.attach_descriptor(cx, &mut handle, descriptor);

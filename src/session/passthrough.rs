@@ -8,6 +8,7 @@
 //! the node. The open is answered with ESTALE, and the kernel's second lookup finds the new view.
 
 use super::kernel::{Inode, Kernel};
+use super::notices::Noting;
 use crate::call::{Context, Reach};
 use crate::config::Options;
 use crate::content::{CHUNK, OpenFile};
@@ -74,12 +75,12 @@ pub(super) struct Backing {
     /// That of the file's bytes.
     generation: Mutex<Generation>,
     copies: Arc<Copies>,
-    kernel: Arc<dyn Kernel>,
+    kernel: Arc<Noting>,
 }
 
 impl Backing {
     pub fn open(
-        kernel: &Arc<dyn Kernel>,
+        kernel: &Arc<Noting>,
         copies: &Arc<Copies>,
         inode: Inode,
         file: &Arc<DiskFile>,
@@ -93,7 +94,7 @@ impl Backing {
     /// One that the kernel has under this number.
     pub fn known_as(
         number: u32,
-        kernel: &Arc<dyn Kernel>,
+        kernel: &Arc<Noting>,
         copies: &Arc<Copies>,
         inode: Inode,
         file: &Arc<DiskFile>,

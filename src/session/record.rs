@@ -39,8 +39,7 @@ pub(super) struct State {
     pub size: KernelSize,
     /// A timer will send what `size` holds back.
     pub is_reminded: bool,
-    /// If an earlier process has served the file, `size` is still based on what that has left.
-    pub has_inherited_size: bool,
+
     /// What the kernel's pages, or its listing, are of. `None` if they are of no use.
     pub pages: Option<Generation>,
     pub views: Views,
@@ -67,7 +66,7 @@ impl State {
             life: Life::Busy(1),
             size,
             is_reminded: false,
-            has_inherited_size: true,
+
             pages,
             views: Views::default(),
             file: None,

@@ -68,6 +68,10 @@ struct Cut {
 pub(super) struct KernelSize {
     /// The largest size that the kernel may believe in.
     at_most: u64,
+    /// The smallest.
+    at_least: u64,
+    /// `at_most` is what the store had when this process took over, which may have lagged.
+    pub is_inherited: bool,
     /// The true size, as of the last invalidation.
     right: u64,
     /// How often `at_most` has gone up.
@@ -88,6 +92,8 @@ pub(super) struct KernelSize {
     changing: u32,
     /// The invalidation that is being held back, and since when.
     owed: Option<(Staleness, Tick)>,
+    /// Until then a write may arrive whose pages were dropped under it.
+    unsettled_until: Tick,
     /// Until then an invalidation would cross a read.
     held_until: Tick,
     /// Until then it would cross a new size in a reply to GETATTR.
@@ -98,6 +104,8 @@ impl KernelSize {
     pub fn new(at_most: u64, page: u64) -> KernelSize {
         KernelSize {
             at_most,
+            at_least: at_most,
+            is_inherited: false,
             right: at_most,
             raises: 0,
             page,
@@ -110,6 +118,7 @@ impl KernelSize {
             asking: 0,
             changing: 0,
             owed: None,
+            unsettled_until: Tick::ZERO,
             held_until: Tick::ZERO,
             taking_until: Tick::ZERO,
         }
@@ -117,6 +126,10 @@ impl KernelSize {
 
     pub fn at_most(&self) -> u64 {
         self.at_most
+    }
+
+    pub fn at_least(&self) -> u64 {
+        self.at_least
     }
 
     pub fn raises(&self) -> u32 {
@@ -137,6 +150,42 @@ impl KernelSize {
         self.lowering.iter_mut().for_each(|lowering| lowering.size = lowering.size.max(size));
     }
 
+    /// The kernel has at least this size, or is about to.
+    pub fn reaches(&mut self, size: u64) {
+        self.at_least = self.at_least.max(size);
+    }
+
+    pub fn may_be_shorter(&mut self) {
+        self.at_least = 0;
+    }
+
+    /// The store has turned out to be wrong about the file, so nothing says what an earlier process has told the kernel.
+    pub fn doubt_inherited(&mut self) {
+        if std::mem::take(&mut self.is_inherited) {
+            self.may_reach(u64::MAX);
+        }
+    }
+
+    /// Whether the news of this size has yet to come.
+    pub fn is_unheard_of(&self, size: u64) -> bool {
+        size > self.right
+    }
+
+    /// Whether the kernel may take the file to end before this offset.
+    pub fn may_skip(&self, offset: u64) -> bool {
+        offset > self.at_least
+    }
+
+    /// The bytes before `offset` that the file is known to have, and the kernel may not know of.
+    pub fn skipped(&self, offset: u64) -> Range<u64> {
+        self.at_least..offset.min(self.right)
+    }
+
+    /// The start of the page that holds this byte.
+    pub fn page_of(&self, offset: u64) -> u64 {
+        offset - offset % self.page
+    }
+
     /// Settles whether the kernel has taken the last smaller size.
     fn advance(&mut self, Moment { now, noticed }: Moment) {
         let Some(Lowering { size, since, at, .. }) = self.lowering else { return };
@@ -150,6 +199,7 @@ impl KernelSize {
     /// The kernel may learn of this size in passing, as with a name.
     pub fn mentioned(&mut self, size: u64, now: Tick) {
         self.may_reach(size);
+        self.at_least = self.at_least.min(size);
         let [latest, larger] = &mut self.replies;
         if size < latest.0 {
             *larger = (larger.0.max(latest.0), latest.1);
@@ -177,6 +227,7 @@ impl KernelSize {
         self.advance(moment);
         self.may_reach(end);
         self.written_until = moment.now + WAKING;
+        self.reaches(end);
         if is_append {
             (self.at_most, self.lowering) = (end, None);
         }
@@ -191,6 +242,9 @@ impl KernelSize {
         }
         self.mentioned(size, now);
         self.right = size;
+        if how == Told::Surely {
+            (self.at_least, self.is_inherited) = (size, false);
+        }
         let is_news = self.lowering.is_none_or(|lowering| size < lowering.size);
         match how {
             _ if size == self.at_most => {}
@@ -229,7 +283,20 @@ impl KernelSize {
         let is_held = self.asking > 0
             || now < self.held_until.max(self.taking_until)
             || may_end_early && self.reads.iter().any(is_awaited);
-        self.owed.take_if(|_| !is_held).map(|_| what)
+        self.owed.take_if(|_| !is_held)?;
+        if what > Staleness::Attributes {
+            self.loses_pages(now);
+        }
+        Some(what)
+    }
+
+    /// The kernel is being told to drop pages.
+    pub fn loses_pages(&mut self, now: Tick) {
+        self.unsettled_until = now + 2 * WAKING;
+    }
+
+    pub fn has_lost_pages(&self, now: Tick) -> bool {
+        self.owes_pages() || now < self.unsettled_until
     }
 
     pub fn is_being_asked(&self) -> bool {
@@ -289,7 +356,10 @@ impl KernelSize {
             let cut = self.cut.filter(|cut| cut.raced || beyond);
             return cut.is_some_and(|cut| moment.now < cut.at + WAKING);
         }
-        if self.asking > 0 || self.lowering.is_some_and(|lowering| lowering.size < end) {
+        // Once the kernel is known to have taken a size that is right, nothing is padded.
+        let settles_it =
+            |it: Lowering| it.size < end || it.size == end && it.how == Told::WhenAsked;
+        if self.asking > 0 || self.lowering.is_some_and(settles_it) {
             return true;
         }
         if !self.is_uncrossed(wanted, end, moment) {
@@ -418,6 +488,24 @@ mod tests {
         assert_eq!(read(&mut size, 0..PAGE, 100, at(502, 0)), Verdict::Send);
         assert!(size.must_wait(&beyond, beyond.start, at(503, 0)));
         assert!(!size.must_wait(&beyond, beyond.start, at(560, 0)));
+    }
+
+    #[test]
+    fn a_read_waits_for_the_kernel_to_take_the_right_size_instead_of_failing() {
+        let mut size = KernelSize::new(9000, PAGE);
+        size.told(100, Told::WhenAsked, at(500, 0));
+        assert!(size.must_wait(&(0..PAGE), 100, at(501, 0)));
+        assert_eq!(read(&mut size, 0..PAGE, 100, at(551, 0)), Verdict::Send);
+    }
+
+    #[test]
+    fn a_write_skips_what_the_file_has_gained_elsewhere_but_not_its_own_hole() {
+        let mut size = KernelSize::new(100, PAGE);
+        assert!(size.may_skip(9000) && size.skipped(9000).is_empty());
+        size.outdated(Staleness::Bytes, 5000, at(500, 0).now);
+        assert_eq!(size.skipped(9000), 100..5000);
+        size.written(9001, false, at(501, 0));
+        assert!(!size.may_skip(9001));
     }
 
     #[test]

@@ -130,6 +130,7 @@ impl Taker<'_> {
         if left.size.is_none() {
             state.size.resent(self.below.runtime.now());
         }
+        state.size.is_inherited = left.size.is_none() || left.is_size_inherited;
         state.views.current = left.view.unwrap_or(0);
         state.pages = left.has_current_pages.then(|| file.facts().generation);
         backings.iter().for_each(|backing| state.views.use_backing(backing));

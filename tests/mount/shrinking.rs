@@ -46,6 +46,32 @@ cases!(a_log_that_is_cut_under_its_readers_gives_no_zeros:
     one_reader_over_sshfs = (Site::sshfs(), 1),
 );
 
+/// A mapping shows the kernel's pages as they are, like a read that is under way.
+fn a_write_past_what_was_added_elsewhere_shows_no_zeros((site, is_held): (Site, bool)) {
+    let mount = site.mount("actimeo=600");
+    for added in [50, 9000] {
+        let name = added.to_string();
+        fs::write(mount.at(&name), [b'x'; 100]).unwrap();
+        let (reader, held) =
+            (File::open(mount.at(&name)).unwrap(), is_held.then(|| open_rw(mount.at(&name))));
+        let mapping = Mapping::new(&reader, 150, false);
+        assert_eq!(mapping.read()[..100], [b'x'; 100]);
+        open_rw(site.at(&name)).write_all_at(&vec![b'x'; added], 100).unwrap();
+        let writer = held.unwrap_or_else(|| open_rw(mount.at(&name)));
+        writer.write_all_at(b"y", 100 + added as u64).unwrap();
+        // The page of the write itself is dropped by a job that the write does not wait for.
+        if added == 50 {
+            wait_until("the page to be dropped", || mapping.read() == [b'x'; 150]);
+        }
+        assert_eq!(mapping.read(), [b'x'; 150]);
+    }
+}
+cases!(a_write_past_what_was_added_elsewhere_shows_no_zeros:
+    opened_before = (Site::local(), true),
+    opened_after = (Site::local(), false),
+    opened_before_over_sshfs = (Site::local().over(Wire::uncached()), true),
+);
+
 #[test]
 fn a_cut_that_the_cache_of_sshfs_hides_gives_no_zeros() {
     let site = Site::local().over(Wire { sshfs_options: "attr_timeout=0", ..Wire::uncached() });

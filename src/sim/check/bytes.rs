@@ -324,7 +324,9 @@ pub fn check_reads<'a>(
         };
         match outcome.and_then(|()| check_unmixed(history, writes, &files, call)) {
             Ok(()) => {}
-
+            Err(why) if why.starts_with("zeros") && gaps::write_was_unseen(history, call) => {
+                files = before
+            }
             Err(why) if why.starts_with("end") && gaps::growth_was_dropped(history, call) => {
                 files = before
             }

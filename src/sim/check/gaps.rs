@@ -28,7 +28,13 @@ pub fn size_was_dropped(history: &History<'_>, call: &Call) -> bool {
         && !raced(history, call, Race::SelfCrossed, call.began, call.ended)
 }
 
-/// Likewise a read ends too early if the reply to its own GETATTR is dropped, as on any FUSE mount.
+/// A write that extends the file makes the kernel drop a smaller size. If that write waits for the page
+/// that is being read, nothing shows it to the daemon, and the read gets zeros.
+pub fn write_was_unseen(history: &History<'_>, call: &Call) -> bool {
+    raced(history, call, Race::DroppedForUnsentWrite, call.began, call.ended)
+}
+
+/// A read ends too early if the reply to its own GETATTR is dropped, as on any FUSE mount.
 pub fn growth_was_dropped(history: &History<'_>, call: &Call) -> bool {
     raced(history, call, Race::GrowthDropped, call.began, call.ended)
 }

@@ -206,7 +206,10 @@ impl File {
         } else {
             let grows = offset + data.len() > inode.size();
             inode.state().resizing = grows;
-            self.fill_pages(offset, data)
+            inode.state().is_filling = true;
+            let filled = self.fill_pages(offset, data);
+            inode.state().is_filling = false;
+            filled
         };
         let held = pages.last().filter(|page| !page.lock().uptodate).cloned();
         let flags = WriteFlags { open: self.flags, mapped: false };

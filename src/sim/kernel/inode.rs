@@ -58,6 +58,8 @@ pub struct State {
     moved_by: Vec<(u64, Option<Cause>)>,
     /// `FUSE_I_SIZE_UNSTABLE`.
     pub resizing: bool,
+    /// That is for a write which is still waiting for its pages.
+    pub is_filling: bool,
     pub lookups: u64,
     pub pages: BTreeMap<usize, Page>,
     pub dentries: BTreeMap<String, Dentry>,
@@ -153,6 +155,9 @@ impl Inode {
             && (calls.is_empty() || calls.iter().any(|call| Some(*call) != runtime::cause()));
         if size != state.attr.size && (state.resizing || by_another) {
             self.note(if size < state.attr.size { Race::SizeDropped } else { Race::GrowthDropped });
+        }
+        if size < state.attr.size && state.resizing && state.is_filling {
+            self.note(Race::DroppedForUnsentWrite);
         }
         if size < state.attr.size && state.version > asked && !by_another {
             self.note(Race::SelfCrossed);

@@ -71,7 +71,7 @@ impl Kernel for Inodes {
     }
 
     /// No file is on passthrough, so the byte's page is always dropped next.
-    fn extend(&self, inode: session::Inode, size: u64) {
+    fn extend(&self, inode: session::Inode, size: u64, _: u8) {
         let Some(inode) = self.get(inode.id) else { return };
         if inode.state().attr.size < size {
             trace!("  notice: {} reaches {size}", inode.number());

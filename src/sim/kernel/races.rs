@@ -9,6 +9,8 @@ pub enum Race {
     SizeDropped,
     /// The same for a larger size.
     GrowthDropped,
+    /// It dropped a smaller size because of a write that it had yet to send.
+    DroppedForUnsentWrite,
     /// It dropped news of a smaller size because of an invalidation that the call itself had set off.
     SelfCrossed,
     /// The kernel took a smaller size, which the daemon cannot be sure of.

@@ -59,6 +59,27 @@ cases!(programs_see_no_error:
     with_writeback = (Site::sshfs(), "writeback,writeback_delay=0.1"),
 );
 
+/// An assembler writes out of order and reads its pages back, which the kernel does not try twice.
+#[test]
+fn files_that_are_read_while_they_are_written_meet_no_error() {
+    let site = Site::local();
+    let mut mount = site.mount("rw");
+    let root = mount.root().to_owned();
+    let assemble = || {
+        let path = root.join(fastrand::u64(..).to_string());
+        File::create(&path).unwrap();
+        let (file, mut bytes) = (open_with(&path, libc::O_TRUNC), [0; 4096]);
+        for offset in [272, 64, 120, 0] {
+            file.write_all_at(b"section", offset).unwrap();
+            assert_eq!(file.read_at(&mut bytes, 0).unwrap(), 279);
+        }
+        close(file).unwrap();
+        assert_eq!(File::open(&path).unwrap().read_at(&mut bytes, 0).unwrap(), 279);
+        fs::remove_file(path).unwrap();
+    };
+    through(&mut mount, 20, Mount::reload, &[&assemble, &assemble, &assemble]);
+}
+
 fn locks_and_their_waiters_go_on(options: &str) {
     let site = Site::local();
     site.put("file", "text");

@@ -109,7 +109,7 @@ impl Changes {
             (None, false) => {
                 let opened = file.open_as_named(cx, flags, since)?;
                 self.second_tries()
-                    .turn_back_if_renamed(cx.caller.thread, file.id())
+                    .turn_back_if_renamed(&cx.caller, file.id())
                     .map(|()| opened)
             }
         }

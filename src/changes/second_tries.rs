@@ -3,6 +3,7 @@
 //! It has no third try. So while a second may be under way, a file that loses its name must stay within
 //! reach, and a lookup must not find a file that is about to be out of reach.
 
+use crate::call::Caller;
 use crate::copies::NodeId;
 use crate::error::{Result, STALE};
 use crate::table::{Table, Tick};
@@ -29,8 +30,8 @@ pub(crate) struct SecondTries {
     has_opens: AtomicBool,
     /// Files that have just been renamed on an origin without identities.
     renamed: Mutex<Table<NodeId, ()>>,
-    /// The threads that have had ESTALE, and have not come by a name to change a file since.
-    turned_back: Mutex<Table<u32, ()>>,
+    /// The threads that have had ESTALE, each with the next request by which it has come to change a file.
+    turned_back: Mutex<Table<u32, Option<u64>>>,
 }
 
 impl SecondTries {
@@ -50,7 +51,7 @@ impl SecondTries {
     pub fn expect(&self, thread: u32) {
         let now = self.runtime.now();
         self.last_stale.store(now.0, Relaxed);
-        self.turned_back.lock().insert(thread, (), now + LONGEST, now);
+        self.turned_back.lock().insert(thread, None, now + LONGEST, now);
     }
 
     /// A thread's try at a path has ended. `is_stale` says that it was an open, and gave ESTALE.
@@ -78,10 +79,12 @@ impl SecondTries {
 
     /// Has the kernel look the path up again if the file has just been renamed. The call may have come by
     /// the old name, and nothing would show that the new one has gone to another file since.
-    pub(super) fn turn_back_if_renamed(&self, thread: u32, id: NodeId) -> Result<()> {
+    pub(super) fn turn_back_if_renamed(&self, by: &Caller, id: NodeId) -> Result<()> {
         let (now, mut turned_back) = (self.runtime.now(), self.turned_back.lock());
-        let is_second = turned_back.get(&thread, now).is_some();
-        turned_back.remove(&thread);
+        let is_second = turned_back.get(&by.thread, now).is_some_and(|it| it.is_none_or(|it| it == by.request));
+        if is_second {
+            turned_back.insert(by.thread, Some(by.request), Tick::NEVER, now);
+        }
         drop(turned_back);
         if is_second || self.renamed.lock().get(&id, now).is_none() { Ok(()) } else { Err(STALE) }
     }

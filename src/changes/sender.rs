@@ -122,7 +122,7 @@ impl Sender {
             Change::Edit(id, change) => {
                 let turn = turn(id)?;
                 if change.truncates_by_name() {
-                    namespace.second_tries.turn_back_if_renamed(cx.caller.thread, *id)?;
+                    namespace.second_tries.turn_back_if_renamed(&cx.caller, *id)?;
                 }
                 self.edit(cx, &turn, change)
             }

@@ -314,7 +314,7 @@ impl Fs {
         how: Reading,
         reply: impl Reply<Bytes>,
     ) -> Answered {
-        let read = self.session.io().begin_read(handle, &wanted, how);
+        let read = self.session.io().begin_read(&by, handle, &wanted, how);
         let op = move |fs: &Owners, cx: &Context| fs.session.io().read(cx, handle, &wanted, how);
         self.0
             .run(by, Nature::Query, op, |fs, result| fs.session.io().end_read(read, result, reply))

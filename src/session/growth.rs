@@ -76,18 +76,18 @@ impl Inodes {
     /// The bytes whose pages may be padded where the file is not, once the kernel has taken this write.
     /// It clears what it takes for a hole. And a page that was dropped under the write may have been read
     /// again before the write got here.
-    pub fn padded_by(&self, id: NodeId, state: &State, written: &Range<u64>) -> Range<u64> {
+    pub fn padded_by(&self, state: &State, written: &Range<u64>) -> Range<u64> {
         let skipped = state.size.skipped(written.start);
         let may_be_refilled = state.size.may_skip(written.end)
             && state.views.page_users() > 1
-            && (state.size.has_lost_pages(self.now()) || self.notifier.is_about_to_drop_pages(id));
+            && state.size.has_lost_pages(self.now());
         if may_be_refilled { skipped.start..written.end } else { skipped }
     }
 
     /// To be called before a write is answered.
     pub fn drop_old_end(&self, inode: Inode, written: &Range<u64>) {
         let found = self.peek(inode.id, |_, state| {
-            (self.padded_by(inode.id, state, written), state.size.page_of(written.start))
+            (self.padded_by(state, written), state.size.page_of(written.start))
         });
         let Some(((padded, own_page), kernel)) =
             found.filter(|(padded, _)| !padded.is_empty()).zip(self.notifier.kernel())

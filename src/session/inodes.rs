@@ -391,6 +391,16 @@ impl Inodes {
         }
     }
 
+    /// Has the pages dropped if another thread may have read them past a write that `came` then.
+    pub fn drop_refilled(self: &Arc<Self>, id: NodeId, thread: u32, came: Tick) {
+        self.peek(id, |record, state| {
+            if state.was_filled_beside(thread, came) {
+                state.size.owe(Staleness::Bytes, self.runtime.now());
+                self.release(record, state);
+            }
+        });
+    }
+
     /// Refuses to change a file that the program may have reached by a name which it has lost.
     pub fn confirm_names(&self, cx: &Context, id: NodeId, most: usize) -> Result<()> {
         let confirmed = self.names.lookups().confirm_names(cx, id, most);
@@ -410,7 +420,9 @@ impl Inodes {
     pub fn extend(&self, inode: Inode, state: &mut State, facts: &Facts) {
         let size = facts.attr.size;
         let is_still = !facts.is_changing() && !state.size.is_being_asked();
-        if let Some(kernel) = self.notifier.kernel().filter(|_| is_still && size > 0) {
+        if let Some(kernel) =
+            self.notifier.kernel().filter(|_| is_still && state.size.may_skip(size))
+        {
             state.size.mentioned(size, self.runtime.now());
             kernel.extend(inode, size, 0);
             state.size.reaches(size);

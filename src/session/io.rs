@@ -14,6 +14,7 @@ use crate::copies::NodeId;
 use crate::error::{Error, Result};
 use crate::names::Staleness;
 use crate::origin::OriginFile;
+use crate::table::Tick;
 use bytes::Bytes;
 use nix::errno::Errno;
 use nix::fcntl::OFlag;
@@ -89,9 +90,18 @@ impl Io {
         Io { below, inodes, opener }
     }
 
-    pub fn begin_read(&self, id: HandleId, wanted: &Range<u64>, how: Reading) -> Option<PageRead> {
+    pub fn begin_read(
+        &self,
+        by: &Caller,
+        id: HandleId,
+        wanted: &Range<u64>,
+        how: Reading,
+    ) -> Option<PageRead> {
         let record = (how == Reading::IntoPages).then(|| self.inodes.visit(id.inode.id))?;
-        record.state.lock().size.begin_read(wanted.start, self.below.runtime.now());
+        let (mut state, now) = (record.state.lock(), self.below.runtime.now());
+        state.size.begin_read(wanted.start, now);
+        state.note_filler(by.thread, now);
+        drop(state);
         Some(PageRead { record, wanted: wanted.clone() })
     }
 
@@ -255,13 +265,13 @@ impl Io {
         let handle = self.opener.handle(id)?;
         let (file, writer) = (&handle.file, writer_of(&handle)?);
         writer.failure().map_or(Ok(()), Err)?;
-        let bytes = offset..offset + data.len() as u64;
+        let (bytes, came) = (offset..offset + data.len() as u64, self.below.runtime.now());
         let (locks, may_show_zeros) = self
             .inodes
             .peek(id.inode.id, |_, state| {
                 // Only the origin can say whether another machine has filled what looks like a hole.
                 let may_skip = state.size.may_skip(offset) && !writer.is_maker();
-                let padded = self.inodes.padded_by(id.inode.id, state, &bytes);
+                let padded = self.inodes.padded_by(state, &bytes);
                 (state.locks.upgrade(), may_skip || !padded.is_empty())
             })
             .ok_or(Errno::EBADF)?;
@@ -281,7 +291,7 @@ impl Io {
             cx.need(if self.bypasses_readers(&handle) { Reach::Disk } else { Reach::Memory })?;
             self.let_reads_pass(cx, id.inode.id)?;
             self.below.changes.write_behind(cx, file, &writer, offset, data)?;
-            self.wrote(cx, &handle, bytes.clone());
+            self.wrote(cx, &handle, bytes.clone(), came);
             self.grown(id, bytes.end, false);
             if handle.note_unsent() {
                 review_later(self.below.clone(), Arc::downgrade(&handle));
@@ -314,6 +324,7 @@ impl Io {
         data: &Bytes,
         flags: WriteFlags,
     ) -> Result<usize> {
+        let came = self.below.runtime.now();
         if self.write_behind(cx, id, offset, data, flags)? {
             return Ok(data.len());
         }
@@ -341,7 +352,7 @@ impl Io {
         self.below.changes.admit(cx)?;
         let written = self.submit(cx, &handle, FileChange::Write(write))?.count()?;
         self.inodes.drop_old_end(id.inode, &(offset..offset + written as u64));
-        self.wrote(cx, &handle, offset..offset + written as u64);
+        self.wrote(cx, &handle, offset..offset + written as u64, came);
         if delivery == Delivery::Appended && matches!(handle.route, Route::Bypass(_)) {
             // An append may show that the file has grown elsewhere. If the kernel heard of that after
             // this reply, it could drop the size that the program's next read asks for.
@@ -367,15 +378,16 @@ impl Io {
             }) == Some(true)
     }
 
-    /// A reader may have filled these pages again since the kernel dropped them for the write.
-    fn wrote(&self, cx: &Context, handle: &Handle, bytes: Range<u64>) {
+    /// A reader may have filled these pages again before the write got here. The kernel drops them for a
+    /// write that bypasses them, and at any time for a new mtime, which this write need not change again.
+    fn wrote(&self, cx: &Context, handle: &Handle, bytes: Range<u64>, came: Tick) {
         // The write may have taken a while.
         let _ = self.let_reads_pass(cx, handle.inode.id);
         let notifier = &self.inodes.notifier;
         match notifier.kernel().filter(|_| !bytes.is_empty() && self.bypasses_readers(handle)) {
             Some(kernel) if cx.reach > Reach::Memory => kernel.forget_range(handle.inode, bytes),
             Some(_) => notifier.stale_inode(handle.inode, Staleness::Bytes),
-            None => {}
+            None => self.inodes.drop_refilled(handle.inode.id, cx.caller.thread, came),
         }
     }
 

@@ -4,7 +4,7 @@ use super::handle::Handle;
 use super::kernel::Inode;
 use super::locks::FileLocks;
 use super::passthrough::Views;
-use super::size::KernelSize;
+use super::size::{KernelSize, WAKING};
 use crate::content::File;
 use crate::copies::NodeId;
 use crate::names::Generation;
@@ -43,6 +43,8 @@ pub(super) struct State {
     /// What the kernel's pages, or its listing, are of. `None` if they are of no use.
     pub pages: Option<Generation>,
     pub views: Views,
+    /// The last two threads that have had pages read, and when.
+    fillers: [(u32, Tick); 2],
     /// Kept from the first open on, so that the next needs no table that files share.
     pub file: Option<Arc<File>>,
     /// By number.
@@ -69,6 +71,7 @@ impl State {
 
             pages,
             views: Views::default(),
+            fillers: [(0, Tick::ZERO); 2],
             file: None,
             handles: Vec::new(),
             last_number,
@@ -129,6 +132,18 @@ impl State {
         if attr.blocks == 0 && attr.size > 0 && self.may_be_mapped() {
             attr.blocks = 1;
         }
+    }
+
+    pub fn note_filler(&mut self, thread: u32, now: Tick) {
+        let other = self.fillers[usize::from(self.fillers[0].0 == thread)];
+        self.fillers = [(thread, now), other];
+    }
+
+    /// Whether another thread has had pages read since a request that `came` then may have been sent.
+    pub fn was_filled_beside(&self, thread: u32, came: Tick) -> bool {
+        self.fillers
+            .iter()
+            .any(|(by, at)| *by != thread && *at > Tick::ZERO && *at + WAKING >= came)
     }
 
     pub fn is_running(&self) -> bool {

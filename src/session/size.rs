@@ -269,7 +269,7 @@ impl KernelSize {
         (self.right, self.taking_until) = (size, Tick::ZERO);
     }
 
-    fn owe(&mut self, what: Staleness, now: Tick) {
+    pub fn owe(&mut self, what: Staleness, now: Tick) {
         self.owed = Some(self.owed.map_or((what, now), |(owed, since)| (owed.max(what), since)));
     }
 
@@ -284,7 +284,7 @@ impl KernelSize {
             || now < self.held_until.max(self.taking_until)
             || may_end_early && self.reads.iter().any(is_awaited);
         self.owed.take_if(|_| !is_held)?;
-        if what > Staleness::Attributes {
+        if what > Staleness::Attributes && self.right > self.at_least {
             self.loses_pages(now);
         }
         Some(what)
@@ -296,7 +296,7 @@ impl KernelSize {
     }
 
     pub fn has_lost_pages(&self, now: Tick) -> bool {
-        self.owes_pages() || now < self.unsettled_until
+        now < self.unsettled_until
     }
 
     pub fn is_being_asked(&self) -> bool {

@@ -142,6 +142,12 @@ fn a_truncation_whose_result_is_lost_shows_all_the_same() {
 }
 
 #[test]
+fn a_page_that_is_read_again_under_a_write_does_not_hide_it() {
+    let other = [Open(0, "a", Updating), Rmdir("d1"), Write(0, 4096, 144), Read(0, 0, 8)];
+    holds(Kind::Mac, "rw", &[&other, &[Transact("a")]]);
+}
+
+#[test]
 fn a_name_that_was_respelled_and_then_moved_leads_nowhere() {
     holds(Kind::Mac, "rw", &[&[Rename("a", "d1/a"), Open(0, "a", Updating)], &[Cat("a")]]);
 }

@@ -29,9 +29,10 @@ pub fn size_was_dropped(history: &History<'_>, call: &Call) -> bool {
 }
 
 /// A write that extends the file makes the kernel drop a smaller size. If that write waits for the page
-/// that is being read, nothing shows it to the daemon, and the read gets zeros.
+/// that is being read, nothing shows it to the daemon, and reads get zeros until it has ended.
 pub fn write_was_unseen(history: &History<'_>, call: &Call) -> bool {
-    raced(history, call, Race::DroppedForUnsentWrite, call.began, call.ended)
+    raced(history, call, Race::DroppedForUnsentWrite, before(call.began, HELD_BACK), call.ended)
+        && meets_a_change(history, call)
 }
 
 /// A read ends too early if the reply to its own GETATTR is dropped, as on any FUSE mount.

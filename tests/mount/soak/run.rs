@@ -117,7 +117,9 @@ fn inflict_faults(
         let serve =
             || world.changes.iter().zip(wanted).all(|(has, want)| has.load(Relaxed) >= want);
         if !happens_within(RECOVERY, || serve() || world.is_over.load(Relaxed)) {
-            return world.report("a mount takes no more changes".into());
+            let pids = mounts.iter().map(Mount::pid).chain([std::process::id() as _]);
+            let stacks: String = pids.map(|pid| kernel_stacks(&pid.to_string())).collect();
+            return world.report(format!("a mount takes no more changes: {:?} of {wanted:?}{stacks}", world.changes));
         }
         if first_fault.get_or_insert_with(Instant::now).elapsed() > length
             || world.is_over.load(Relaxed)
@@ -135,6 +137,17 @@ fn inflict_faults(
         println!("{:.2?}: {fault:?} for {lasts:?}, Mount({number})", world.began.elapsed());
         fault.inflict(target, &mut mounts[number], lasts);
     }
+}
+
+/// Where the kernel has the threads of a process, but for those that wait for each other.
+fn kernel_stacks(pid: &str) -> String {
+    let threads = fs::read_dir(format!("/proc/{pid}/task")).into_iter().flatten().flatten();
+    let stacks = threads.filter_map(|thread| fs::read_to_string(thread.path().join("stack")).ok());
+    let line = |stack: String| {
+        let functions = stack.lines().filter_map(|line| line.split([' ', '+']).nth(1));
+        format!("\n    {pid}: {}", functions.collect::<Vec<_>>().join(" "))
+    };
+    stacks.filter(|stack| !stack.contains("futex")).map(line).collect()
 }
 
 fn judge(world: &World, seed: u64) {

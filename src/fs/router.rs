@@ -236,7 +236,10 @@ impl Fs {
         let op = move |fs: &Owners, cx: &Context| {
             let before = fs.names.lookups().child(&link);
             fs.changes.submit(cx, &change)?;
-            before.into_iter().for_each(|id| fs.fetch.cancel_if_unnamed(id));
+            if let Some(id) = before {
+                fs.fetch.cancel_if_unnamed(id);
+                fs.session.loses_a_name(id);
+            }
             Ok(())
         };
         self.run(by, Nature::Change, op, reply)

@@ -13,6 +13,8 @@ use crate::copies::NodeId;
 use crate::error::Result;
 use crate::names::{self, Staleness};
 use crate::origin::AttrChange;
+use crate::table::Tick;
+use nix::errno::Errno;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -25,6 +27,7 @@ pub(crate) struct Asking {
     record: Visit,
     inode: Inode,
     purpose: AskedFor,
+    came: Tick,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -49,7 +52,7 @@ impl Attributes {
     pub fn begin(&self, inode: Inode, purpose: AskedFor) -> Asking {
         let record = self.inodes.visit(inode.id);
         record.state.lock().size.begin_asking(purpose == AskedFor::Change);
-        Asking { record, inode, purpose }
+        Asking { record, inode, purpose, came: self.inodes.now() }
     }
 
     /// Asks the origin if the attributes have expired, or writes have moved them.
@@ -77,6 +80,10 @@ impl Attributes {
         if notifier.misled.is_recent(id) && self.is_by_path(cx, id) {
             notifier.turn_back(cx, id, Intent::Looks)?;
         }
+        // The size of a removed file has died with the writes, and a read would take it for the end.
+        let has_lost =
+            self.inodes.peek(id, |_, state| state.handles().any(|it| it.has_lost_its_file()));
+        has_lost.filter(|has_lost| *has_lost).map_or(Ok(()), |_| Err(Errno::EIO))?;
         self.make_exact(cx, id)?;
         self.inodes.grow(cx, inode, true)?;
         self.answer(cx, id)
@@ -139,8 +146,8 @@ impl Attributes {
         result: Result<names::Attributes>,
         reply: impl FnOnce(Result<Shown>),
     ) {
-        let Asking { record, inode, purpose } = asking;
-        let how = if purpose == AskedFor::Change { Told::Surely } else { Told::WhenAsked };
+        let Asking { record, inode, purpose, came } = asking;
+        let how = if purpose == AskedFor::Change { Told::Surely } else { Told::WhenAsked(came) };
         reply(result.map(|names::Attributes { mut attr, ttl, .. }| {
             let mut state = record.state.lock();
             state.allow_for_mappings(&mut attr);

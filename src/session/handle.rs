@@ -95,6 +95,10 @@ impl Handle {
         matches!(self.purpose, Purpose::Lost) || self.has_failed.load(SeqCst)
     }
 
+    pub fn has_lost_its_file(&self) -> bool {
+        matches!(self.purpose, Purpose::Lost) && !self.file.facts().named
+    }
+
     /// From now on it can only be closed, after a crash too.
     pub fn fail(&self) {
         self.has_failed.store(true, SeqCst);

@@ -12,6 +12,7 @@ use super::locking::Locking;
 use super::opening::Opener;
 use super::parts::Below;
 use super::passthrough;
+use super::size::WAKING;
 use super::taking_over::{Released, Taker};
 use crate::call::{Context, SystemCall};
 use crate::copies::NodeId;
@@ -130,6 +131,15 @@ impl Session {
 
     pub fn outdated(&self, id: NodeId, what: Staleness, size: u64) {
         self.inodes.outdated(id, what, size);
+    }
+
+    /// The kernel is about to hear that the node has lost a name, which crosses its other requests.
+    pub fn loses_a_name(&self, id: NodeId) {
+        self.inodes
+            .notifier
+            .kernel()
+            .into_iter()
+            .for_each(|it| it.note(Inode { id, view: 0 }, WAKING));
     }
 
     pub fn outdated_name(&self, link: Link, loss: Loss) {

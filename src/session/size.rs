@@ -26,8 +26,8 @@ const REFUSALS_KEPT: usize = 64;
 /// What gives the kernel a size.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Told {
-    /// A reply to GETATTR, which it drops if that was crossed.
-    WhenAsked,
+    /// A reply to a GETATTR that came then, which it drops if that was crossed.
+    WhenAsked(Tick),
     /// A short read, likewise.
     ByRead,
     /// A reply to a change of attributes, which it always takes.
@@ -237,7 +237,7 @@ impl KernelSize {
         let now = moment.now;
         self.advance(moment);
         // What is owed would follow the reply at once, and cross it before its caller has woken.
-        if how == Told::WhenAsked && size != self.at_most && self.owes() {
+        if matches!(how, Told::WhenAsked(_)) && size != self.at_most && self.owes() {
             self.taking_until = now + WAKING;
         }
         self.mentioned(size, now);
@@ -253,8 +253,9 @@ impl KernelSize {
                 (self.at_most, self.lowering) = (size, None);
             }
             // Another reply that is being taken in could cross this one.
-            Told::WhenAsked if !is_news || self.crossed_until(size, moment) >= earlier(now) => {}
-            Told::WhenAsked => self.lowering = Some(Lowering { size, how, since: now, at: now }),
+            Told::WhenAsked(came)
+                if !is_news || self.crossed_until(size, moment) >= earlier(came) => {}
+            Told::WhenAsked(_) => self.lowering = Some(Lowering { size, how, since: now, at: now }),
             Told::ByRead => {
                 self.lowering = Some(Lowering { size, how, since: now, at: now });
                 self.held_until = now + WAKING;
@@ -357,8 +358,7 @@ impl KernelSize {
             return cut.is_some_and(|cut| moment.now < cut.at + WAKING);
         }
         // Once the kernel is known to have taken a size that is right, nothing is padded.
-        let settles_it =
-            |it: Lowering| it.size < end || it.size == end && it.how == Told::WhenAsked;
+        let settles_it = |it: Lowering| it.size < end || it.size == end && it.how != Told::ByRead;
         if self.asking > 0 || self.lowering.is_some_and(settles_it) {
             return true;
         }
@@ -475,7 +475,7 @@ mod tests {
     fn a_smaller_size_in_the_reply_to_a_resent_request_does_not_count() {
         let mut size = KernelSize::new(9000, PAGE);
         size.resent(at(500, 0).now);
-        size.told(100, Told::WhenAsked, at(510, 0));
+        size.told(100, Told::WhenAsked(at(510, 0).now), at(510, 0));
         assert_eq!(read(&mut size, 0..PAGE, 100, at(700, 0)), Verdict::Refuse);
     }
 
@@ -493,7 +493,7 @@ mod tests {
     #[test]
     fn a_read_waits_for_the_kernel_to_take_the_right_size_instead_of_failing() {
         let mut size = KernelSize::new(9000, PAGE);
-        size.told(100, Told::WhenAsked, at(500, 0));
+        size.told(100, Told::WhenAsked(at(500, 0).now), at(500, 0));
         assert!(size.must_wait(&(0..PAGE), 100, at(501, 0)));
         assert_eq!(read(&mut size, 0..PAGE, 100, at(551, 0)), Verdict::Send);
     }
@@ -509,10 +509,18 @@ mod tests {
     }
 
     #[test]
+    fn a_smaller_size_does_not_count_if_its_request_was_crossed_long_before_the_reply() {
+        let mut size = KernelSize::new(9000, PAGE);
+        size.mentioned(9000, at(505, 0).now);
+        size.told(100, Told::WhenAsked(at(500, 0).now), at(700, 0));
+        assert_eq!(read(&mut size, 0..PAGE, 100, at(800, 0)), Verdict::Refuse);
+    }
+
+    #[test]
     fn a_smaller_size_in_a_crossed_reply_does_not_count() {
         for (noticed, kept) in [(0, 100), (510, 9000)] {
             let mut size = KernelSize::new(9000, PAGE);
-            size.told(100, Told::WhenAsked, at(500, 0));
+            size.told(100, Told::WhenAsked(at(500, 0).now), at(500, 0));
             size.must_wait(&(0..PAGE), 100, at(600, noticed));
             assert_eq!(size.at_most(), kept);
         }

@@ -44,6 +44,12 @@ pub(super) struct SystemFile {
 
 impl SystemFile {
     pub fn new(fd: OwnedFd, flags: OFlag, filesystem: Filesystem) -> SystemFile {
+        // While another descriptor writes to the file, NFS keeps its old pages even at an open. It would
+        // send the whole of one that is written in part, over what others have put there.
+        let writes = flags & OFlag::O_ACCMODE != OFlag::O_RDONLY && !flags.contains(OFlag::O_EXCL);
+        if writes && filesystem.habits.open_renews_attributes {
+            let _ = posix_fadvise(&fd, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
+        }
         SystemFile {
             fd,
             flags,

@@ -30,6 +30,17 @@ fn fsx_passes(version: &str) {
     fsx(&site, &site.mount(""), 1000, "");
 }
 
+fn an_append_beside_an_idle_writer_keeps_what_the_server_has_added(version: &str) {
+    let site = nfs_site(version, "plain", "rw");
+    let mount = site.mount("rw");
+    let mut idle = std::fs::File::create(mount.at("log")).unwrap();
+    std::io::Write::write_all(&mut idle, b"first\n").and_then(|()| idle.sync_all()).unwrap();
+    sh(&site.export, "sleep 0.1; echo second >>log");
+    sh(mount.root(), "echo third >>log");
+    assert_eq!(sh(&site.export, "cat log"), "first\nsecond\nthird\n");
+}
+in_vm!(an_append_beside_an_idle_writer_keeps_what_the_server_has_added: v3 = "3", v4_2 = "4.2");
+
 fn changes_from_another_client_show(version: &str) {
     let site = nfs_site(version, "plain", "actimeo=1");
     plant(&site);

@@ -5,6 +5,7 @@ use super::process::{self, Process};
 use super::who::{Who, lesser_capabilities, owner_uid};
 use crate::error::{Error, Result};
 use crate::work::Signal;
+
 use nix::errno::Errno;
 use parking_lot::MutexGuard;
 use std::sync::{Arc, OnceLock};

@@ -1,7 +1,7 @@
 //! What `/proc` tells about a calling thread, and FUSE requests do not: its groups, its signals
 //! and its system call.
 
-use nix::unistd::{Pid, getpgid};
+use nix::unistd::{Pid, getpgid, getsid};
 use std::time::{Duration, Instant};
 
 /// A caller that has sent its request is asleep within this time, unless the machine is overloaded.
@@ -122,6 +122,12 @@ impl Process {
         let flags = || Some(name_and_flags(self.numbers("Pid").next()?)?.1);
         self.field("VmSize").is_none() && flags().is_some_and(|flags| flags & libc::PF_EXITING != 0)
     }
+}
+
+/// The login session of a thread.
+pub(crate) fn session_of(pid: u32) -> Option<u32> {
+    let session = (pid != 0).then(|| getsid(Some(Pid::from_raw(pid as i32))).ok())??;
+    Some(session.as_raw() as u32)
 }
 
 #[cfg(test)]

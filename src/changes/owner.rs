@@ -108,9 +108,7 @@ impl Changes {
                 .opened(),
             (None, false) => {
                 let opened = file.open_as_named(cx, flags, since)?;
-                self.second_tries()
-                    .turn_back_if_renamed(&cx.caller, file.id())
-                    .map(|()| opened)
+                self.second_tries().turn_back_if_renamed(&cx.caller, file.id()).map(|()| opened)
             }
         }
     }

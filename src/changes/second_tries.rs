@@ -81,7 +81,8 @@ impl SecondTries {
     /// the old name, and nothing would show that the new one has gone to another file since.
     pub(super) fn turn_back_if_renamed(&self, by: &Caller, id: NodeId) -> Result<()> {
         let (now, mut turned_back) = (self.runtime.now(), self.turned_back.lock());
-        let is_second = turned_back.get(&by.thread, now).is_some_and(|it| it.is_none_or(|it| it == by.request));
+        let is_second =
+            turned_back.get(&by.thread, now).is_some_and(|it| it.is_none_or(|it| it == by.request));
         if is_second {
             turned_back.insert(by.thread, Some(by.request), Tick::NEVER, now);
         }

@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 /// The version of everything under `CACHE_DIR/ID` that is the filesystem's own.
-const FORMAT: u32 = 2;
+const FORMAT: u32 = 3;
 const FORMAT_FILE: &str = "format";
 /// Exists while a daemon that has been unmounted goes on sending. Removing it makes that daemon leave.
 const OFFER_FILE: &str = "finishing";

@@ -7,14 +7,13 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use nix::unistd::{Pid, getsid};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 use super::listing::{Lister, Listings};
 use super::lookup::{ENTRIES_PER_LOOKUP, Lookups};
 use super::name::{Link, LinkRef};
-use crate::call::{Context, Process, Reach};
+use crate::call::{Context, Process, Reach, session_of};
 use crate::copies::NodeId;
 use crate::error::{Error, Result};
 use crate::table::Tick;
@@ -51,7 +50,7 @@ impl Drop for SessionHold {
 pub(crate) struct Turns {
     lookups: Arc<Lookups>,
     listings: Arc<Listings>,
-    sessions: Mutex<FxHashMap<Pid, Weak<SessionHold>>>,
+    sessions: Mutex<FxHashMap<u32, Weak<SessionHold>>>,
     /// Counts the holds, so that a hit can ask without a lock.
     holds: Arc<AtomicUsize>,
     lock_files: Mutex<VecDeque<(Link, Arc<SessionHold>)>>,
@@ -63,10 +62,6 @@ pub(crate) struct Turns {
 
 pub(crate) fn is_lock_file(link: &Link) -> bool {
     link.name.as_encoded_bytes().ends_with(b".lock")
-}
-
-fn session_of(pid: u32) -> Option<Pid> {
-    (pid != 0).then(|| getsid(Some(Pid::from_raw(pid as i32))).ok())?
 }
 
 fn are_of_one_process(one: u32, other: u32) -> bool {

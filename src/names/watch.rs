@@ -149,6 +149,13 @@ impl Watch {
         });
     }
 
+    /// Whether the origin's clock may still give the mtime that the file has.
+    pub fn is_recent(&self) -> bool {
+        self.memory.read(|tree| {
+            tree.has(self.id, |node| tree.policy.is_recent(&node.attr, tree.now().wall))
+        })
+    }
+
     /// The bytes have been written here, so another machine's next write may leave the version as it is.
     pub fn note_written(&self) {
         self.memory.with(|tree| {

@@ -301,7 +301,11 @@ impl OriginFile {
     }
 
     pub fn sync(&self, cx: &Context, data_only: bool) -> Result<()> {
-        if self.is_open() { self.call(cx, |file, who| file.sync(who, data_only)) } else { Ok(()) }
+        if self.is_open() {
+            self.call(cx, |file, who| file.sync(who, data_only))?;
+            self.connection.data_moved();
+        }
+        Ok(())
     }
 
     pub fn allocate(&self, cx: &Context, mode: i32, offset: u64, length: u64) -> Result<()> {

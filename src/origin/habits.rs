@@ -295,6 +295,11 @@ impl Habits {
         !matches!(self.numbers, Numbers::Invented | Numbers::Doubtful)
     }
 
+    /// Whether it ignores case, and shows a dot file as hidden.
+    pub fn is_like_windows(&self) -> bool {
+        self.traits.contains(Traits::HIDES_NAMES | Traits::MAY_FOLD)
+    }
+
     /// Whether programs are shown the origin's inode numbers.
     pub fn shows_numbers(&self) -> bool {
         self.numbers != Numbers::Invented

@@ -1,18 +1,19 @@
 //! Carries out each kind of step, and says what the log must be told.
 
 use super::book::Book;
-use super::checks::Theirs;
+use super::checks::{Theirs, looks_like};
 use super::entry::{Action, Base, Entry, ItemId, Mark, Place, Step, TOP};
-use super::errand::{CHANGED, Delivery, Errand, GONE, Hidden, NewItem};
+use super::errand::{CHANGED, Errand, GONE, Hidden};
 use super::outcome::Outcome;
-use super::upload::Snapshot;
+use super::placing::Delivery;
+use super::staging::NewItem;
+use super::upload::{Has, Snapshot};
 use crate::error::{Error, Result, STALE};
 use crate::names::is_fleeting;
-use crate::origin::{Attr, AttrChange, Freshness, OriginFile, Subject};
+use crate::origin::{Attr, AttrChange, Freshness, Subject};
 use nix::errno::Errno;
-use nix::fcntl::OFlag;
+
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 impl Errand<'_> {
     /// Whether [`Errand::stage`] does anything.
@@ -51,10 +52,11 @@ impl Errand<'_> {
     }
 
     fn put(&self, outcome: &mut Outcome, place: &Place, made: NewItem) -> Result<()> {
-        let NewItem { path, of, attr, refusal } = made;
+        let NewItem { path, of, attr } = made;
+        self.end_staging(&of);
         let how = self.deliver(&path, place, Some(&of))?;
         let attr = self.arrived(outcome, (place, of.id), how, attr)?;
-        outcome.sent(&of, self.upload(&of).base(attr), refusal);
+        outcome.sent(&of, self.upload(&of).base(attr));
         Ok(())
     }
 
@@ -92,7 +94,7 @@ impl Errand<'_> {
                 match self.checks().look(&path)?.map(|theirs| theirs.attr) {
                     Some(attr) if attr.is_folder() => {
                         let of = Snapshot::take(self.book, id, through)?;
-                        (place.clone(), NewItem { path, of, attr, refusal: None })
+                        (place.clone(), NewItem { path, of, attr })
                     }
                     _ => {
                         let (other, made) = self.beside(place, make)?;
@@ -104,7 +106,7 @@ impl Errand<'_> {
             result => (place.clone(), result?),
         };
         outcome.add(Entry::There(own, Some(id)));
-        outcome.sent(&made.of, self.upload(&made.of).base(made.attr), made.refusal);
+        outcome.sent(&made.of, self.upload(&made.of).base(made.attr));
         Ok(())
     }
 
@@ -114,11 +116,11 @@ impl Errand<'_> {
         match &self.step.action {
             Action::Put { place, item, through } => {
                 let path = if is_top { self.temporary(place) } else { self.path(place) }?;
-                let NewItem { path, of, attr, refusal } =
+                let NewItem { path, of, attr } =
                     self.make(place, path, Snapshot::take(self.book, *item, *through)?)?;
                 hidden.lock().insert(*item, path);
                 outcome.add(Entry::There(place.clone(), Some(*item)));
-                outcome.sent(&of, self.upload(&of).base(attr), refusal);
+                outcome.sent(&of, self.upload(&of).base(attr));
             }
             Action::Link { place, item } => {
                 let source = self.path_of_item(*item).ok_or(STALE)?;
@@ -139,9 +141,8 @@ impl Errand<'_> {
                     self.path_of_item(*item).ok_or(STALE)?,
                 );
                 let attr = self.origin.stat(&self.cx, &path, Freshness::Any)?.attr;
-                let refusal =
-                    self.upload(&of).attributes(Subject::Named(&path, &attr), &attr, None)?;
-                outcome.sent(&of, self.upload(&of).base(attr), refusal);
+                self.upload(&of).attributes(Subject::Named(&path, &attr), &attr)?;
+                outcome.sent(&of, self.upload(&of).base(attr));
             }
             _ => return Err(Errno::EINVAL.into()),
         }
@@ -217,8 +218,10 @@ impl Errand<'_> {
         }
         // Folding can make a rename onto another name of the same file, which would leave both.
         let is_linked = attr.identity.is_known() && attr.nlink > 1 && !is_folder && own != *place;
-        let onto_itself =
-            is_linked && self.expected(place).is_some_and(|it| it.attr.same_file(&attr));
+        let onto_itself = is_linked
+            && self
+                .expected(place)
+                .is_some_and(|id| self.base_of(id).is_ok_and(|it| it.attr.same_file(&attr)));
         let how = self.deliver(&path, place, None)?;
         if onto_itself && matches!(how, Delivery::At(_)) {
             self.remove_left_name(&path, &attr)?;
@@ -241,10 +244,8 @@ impl Errand<'_> {
 
     fn remove(&self, outcome: &mut Outcome, place: &Place) -> Result<()> {
         outcome.add(Entry::There(place.clone(), None));
-        let (Some(base), Ok(path)) = (self.expected(place), self.path(place)) else {
-            return Ok(());
-        };
-        let (is_same, theirs) = self.check(&path, Some(base))?;
+        let (Some(id), Ok(path)) = (self.expected(place), self.path(place)) else { return Ok(()) };
+        let (base, (is_same, theirs)) = (self.base_of(id)?, self.check(&path, Some(id))?);
         let is_gone = theirs.is_none();
         self.checks().finish(&path, theirs);
         match (is_same, is_gone) {
@@ -268,66 +269,80 @@ impl Errand<'_> {
         Ok(())
     }
 
-    /// Opens a file to write. A read-only one, which its writer had opened earlier, is made writable
-    /// first; the mode to put back is given then.
-    fn open_to_write(&self, path: &Path, attr: &Attr) -> Result<(Arc<OriginFile>, Option<u32>)> {
-        if let Some((_, file)) = self.locked.iter().find(|locked| locked.0 == path) {
-            return Ok((file.clone(), None));
-        }
-        let open = || Ok(Arc::new(self.origin.open(&self.cx, path, OFlag::O_WRONLY)?.0));
-        match open() {
-            Err(refusal @ Error::Os(Errno::EACCES)) if attr.mode & 0o200 == 0 => {
-                let lend = AttrChange { mode: Some(attr.mode | 0o200), ..AttrChange::default() };
-                self.origin
-                    .set_attr(&self.cx, Subject::Named(path, attr), &lend)
-                    .map_err(|_| refusal)?;
-                Ok((open()?, Some(attr.mode)))
-            }
-            opened => Ok((opened?, None)),
-        }
-    }
-
     fn edit(&self, outcome: &mut Outcome, of: Snapshot) -> Result<()> {
         if !of.attr.is_folder() && self.is_between_names(of.id) {
             return Ok(());
         }
-        let mut base = of.base.ok_or(STALE)?;
+        let base = of.base.ok_or(STALE)?;
         let mut source = self.source(of.id, None)?;
         if of.id == TOP {
             let attr = self.origin.stat(&self.cx, Path::new(""), Freshness::Forced)?.attr;
             source =
                 Some((Place::new(of.id, "".as_ref()), PathBuf::new(), Theirs { attr, file: None }));
         }
-        let is_base = match &mut source {
-            Some((_, path, theirs)) => {
-                !self.goes_aside && self.checks().is_base(path, theirs, &base)?
-            }
-            None => false,
-        };
-        let Some((_, path, theirs)) = source.take_if(|_| is_base) else {
-            let why = if source.is_some() { CHANGED } else { GONE };
-            return self.edit_aside(outcome, of, why);
+        let Some((_, path, mut theirs)) = source else { return self.edit_aside(outcome, of, GONE) };
+        let right = match self.checks() {
+            _ if self.goes_aside => None,
+            checks if checks.is_base(&path, &mut theirs, &base)? => Some(0),
+            checks => checks.half_sent(&path, &mut theirs, of.id, Some(&of.contents))?,
         };
         let (found, upload) = (theirs.attr, self.upload(&of));
-        let refusal = if of.has_new_bytes() {
-            let (file, mode) = self.open_to_write(&path, &found)?;
-            let lent = Attr { mode: found.mode | 0o200, ..found };
-            let (attr, refusal) =
-                self.fill(file, &of, (Some(found.size), mode.map_or(&found, |_| &lent)), mode)?;
-            base = upload.base(attr);
-            refusal
-        } else {
-            let refusal = upload.attributes(Subject::Named(&path, &found), &found, None)?;
-            refusal.map_or(Ok(()), Err)?;
-            let after = self.origin.stat(&self.cx, &path, Freshness::Forced)?.attr;
-            let is_ours =
-                after.size == found.size && (after.mtime == found.mtime || of.sets_times());
-            base.attr = if is_ours { after } else { found };
-            None
+        let base = match right {
+            None => None,
+            Some(right) if of.has_new_bytes() => {
+                self.write_in_place(&path, &of, (&found, right))?.map(|attr| upload.base(attr))
+            }
+            Some(_) => {
+                upload.attributes(Subject::Named(&path, &found), &found)?;
+                let after = self.origin.stat(&self.cx, &path, Freshness::Forced)?.attr;
+                let is_ours =
+                    after.size == found.size && (after.mtime == found.mtime || of.sets_times());
+                Some(Base { attr: if is_ours { after } else { found }, ..base })
+            }
         };
         self.checks().finish(&path, Some(theirs));
-        outcome.sent(&of, base, refusal);
+        match base {
+            Some(base) => outcome.sent(&of, base),
+            None => self.edit_aside(outcome, of, CHANGED)?,
+        }
         Ok(())
+    }
+
+    /// Writes to the file that has been `found`, whose first `right` bytes need no change. `None` if another
+    /// has taken its place.
+    fn write_in_place(
+        &self,
+        path: &Path,
+        of: &Snapshot,
+        (found, right): (&Attr, u64),
+    ) -> Result<Option<Attr>> {
+        // Damage must be found before the origin's version is touched.
+        self.upload(of).verify()?;
+        let (mut found, base) = (*found, of.base.ok_or(STALE)?.attr);
+        let was_begun = self.book.desk().state.has(of.id, |item| !item.torn().is_empty());
+        if was_begun && base.mode & 0o200 == 0 && found.mode == base.mode | 0o200 {
+            // The last try was cut off while the write bit was lent.
+            let change = AttrChange { mode: Some(base.mode), ..AttrChange::default() };
+            self.origin.set_attr(&self.cx, Subject::Named(path, &found), &change)?;
+            found.mode = base.mode;
+        }
+        let lends = found.mode & 0o200 == 0;
+        let begin = || {
+            self.book.note(|draft| {
+                let is_new = !draft.state.has(of.id, |item| item.torn().contains(&of.through));
+                draft.entries.extend(is_new.then_some(Entry::Torn(of.id, of.through)));
+            });
+            let _ = self.book.sync();
+        };
+        lends.then(begin);
+        let (file, opened) = self.open_to_write(path, &found)?;
+        if !looks_like(&opened, &found) {
+            return Ok(None);
+        }
+        begin();
+        let has = Has { size: found.size, right, is_new: false };
+        Ok(Some(self.fill(file, of, (has, &found), |_| ())?)
+            .filter(|attr| attr.nlink > 0 || found.nlink == 0))
     }
 
     /// For a file that is not as it was seen here: ours goes beside it, whole.
@@ -338,7 +353,7 @@ impl Errand<'_> {
         };
         let (Some(place), Some(base)) = (place, of.base) else { return Err(STALE) };
         if !of.has_new_bytes() {
-            outcome.sent(&of, base, None);
+            outcome.sent(&of, base);
             outcome.dropped(
                 &place,
                 if why == GONE {
@@ -349,10 +364,10 @@ impl Errand<'_> {
             );
             return Ok(());
         }
-        let NewItem { path, of, attr, refusal } = self.make(&place, self.temporary(&place)?, of)?;
-        let (other, ()) = self.beside(&place, |to| self.rename_to_free(&path, to))?;
+        let NewItem { path, of, attr } = self.make(&place, self.temporary(&place)?, of)?;
+        let (other, ()) = self.beside(&place, |to| self.rename_to_free(&path, to, true))?;
         let attr = self.arrived(outcome, (&place, of.id), Delivery::Beside(other, why), attr)?;
-        outcome.sent(&of, self.upload(&of).base(attr), refusal);
+        outcome.sent(&of, self.upload(&of).base(attr));
         Ok(())
     }
 }

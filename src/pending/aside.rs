@@ -1,22 +1,28 @@
 //! The names that the sender makes up: for what is on its way, and for what has met a conflict.
 
 use super::entry::Mark;
-use crate::origin::Stamp;
+use crate::origin::{Habits, Stamp};
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
 
-const TEMPORARY: (&str, &str) = (".nearcache-", ".part");
+const TEMPORARY: (&str, &str) = ("nearcache-", ".part");
+/// What a temporary name begins with: as a rule, and on SMB, where a file that is born with a dot stays hidden.
+pub(super) const LEADS: [&str; 2] = [".", "~"];
 pub(super) const NAME_MAX: usize = 255;
 const LONGEST_EXTENSION: usize = 32;
 
-pub(super) fn temporary(tag: u64, step: Mark) -> OsString {
-    format!("{}{tag:016x}-{:x}{}", TEMPORARY.0, step.0, TEMPORARY.1).into()
+pub(super) fn temporary(tag: u64, step: Mark, habits: &Habits) -> OsString {
+    temporary_with(LEADS[usize::from(habits.is_like_windows())], tag, step)
+}
+
+pub(super) fn temporary_with(lead: &str, tag: u64, step: Mark) -> OsString {
+    format!("{lead}{}{tag:016x}-{:x}{}", TEMPORARY.0, step.0, TEMPORARY.1).into()
 }
 
 pub(super) fn is_temporary(name: &OsStr) -> bool {
-    let name = name.as_bytes();
-    name.starts_with(TEMPORARY.0.as_bytes()) && name.ends_with(TEMPORARY.1.as_bytes())
+    let rest = name.to_str().and_then(|name| LEADS.iter().find_map(|lead| name.strip_prefix(lead)));
+    rest.is_some_and(|rest| rest.starts_with(TEMPORARY.0) && rest.ends_with(TEMPORARY.1))
 }
 
 /// `STEM.conflict-HOST-YYYYMMDD-HHMMSS.EXT`, for `time` and each second after it.

@@ -4,9 +4,10 @@
 
 use super::desk::{Desk, Job, Refusal};
 use super::draft::Draft;
-use super::entry::{Deed, Entry, Event, ItemId, Payload, Place, TOP, What};
+use super::entry::{Action, Deed, Entry, Event, ItemId, Payload, Place, TOP, What};
 use super::frame;
 use super::log::{Harm, Log, Tail};
+use super::pace::Pace;
 use super::state::State;
 use crate::call::Who;
 use crate::copies::{Copies, NodeId};
@@ -62,6 +63,9 @@ pub(crate) struct Book {
     is_closed: AtomicBool,
     /// The bytes that the quota counts for the log.
     granted: AtomicU64,
+    /// While the log ends here, it has only a note of its last sync that is not on the disk.
+    vouched_at: AtomicU64,
+    pub(super) pace: Pace,
 }
 
 /// No round begins while this lives.
@@ -86,6 +90,8 @@ impl Book {
             has_items: AtomicBool::new(false),
             is_closed: AtomicBool::new(false),
             granted: AtomicU64::new(0),
+            vouched_at: AtomicU64::new(0),
+            pace: Pace::default(),
         })
     }
 
@@ -133,6 +139,14 @@ impl Book {
         state
             .ripe
             .extend(state.items().filter(|it| it.1.events == 0).map(|it| it.0).collect::<Vec<_>>());
+        if harm.is_of_format_2 {
+            let edits = state.doubts.steps.iter().filter_map(|step| match step.action {
+                Action::Edit { item, through } => Some(Entry::Torn(item, through)),
+                _ => None,
+            });
+            let is_due = |entry: &Entry| matches!(entry, Entry::Torn(id, at) if state.has(*id, |it| it.lacks_bytes_up_to(*at)));
+            state.apply(edits.filter(is_due).collect());
+        }
         self.has_items.store(state.item_count() > 0, SeqCst);
         self.desk().state = state;
         if harm.gap {
@@ -180,7 +194,7 @@ impl Book {
     fn report(&self, harm: &Harm) {
         let (desk, folder) = (&mut *self.desk(), escape(self.folder()));
         if harm.torn_tail {
-            log::info!("the last record in {folder} was not written whole, and is dropped");
+            log::info!("the end of the log in {folder} was not written whole, and is dropped");
         }
         let is_hit = |id| {
             desk.state.has(id, |item| item.pieces.iter().any(|it| harm.payloads.contains(&it.at)))
@@ -312,13 +326,27 @@ impl Book {
 
     /// Makes all records so far outlast a power cut.
     pub fn sync(&self) -> io::Result<()> {
-        let synced = self.log.sync();
+        let is_due = self.log.end().0 != self.vouched_at.load(SeqCst);
+        let synced = if is_due { self.log.sync() } else { Ok(None) };
         let mut tail = self.log.tail.lock();
-        if let Err(error) = &synced {
-            self.copies.quota.trouble(error);
-            tail.is_broken = true;
+        match synced {
+            // This tells later damage from what a power cut leaves. It needs no sync of its own.
+            Ok(Some(mark)) if !tail.is_broken && self.log.size() > 0 => {
+                let is_last = self.log.end() == mark;
+                let _ = self.log.append(
+                    &mut tail,
+                    (&[], frame::describe(&[])),
+                    &[Entry::Durable(mark)],
+                );
+                self.vouched_at.store(if is_last { self.log.end().0 } else { 0 }, SeqCst);
+            }
+            Ok(_) => {}
+            Err(error) => {
+                self.copies.quota.trouble(&error);
+                tail.is_broken = true;
+            }
         }
-        if tail.is_broken { Err(Errno::EIO.into()) } else { synced }
+        if tail.is_broken { Err(Errno::EIO.into()) } else { Ok(()) }
     }
 
     /// The log's folder has been deleted. Its files are still open, so what they hold can be sent.

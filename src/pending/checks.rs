@@ -3,7 +3,7 @@
 use super::aside;
 use super::book::Book;
 use super::contents::Contents;
-use super::entry::{Base, Mark};
+use super::entry::{Base, ItemId, Mark};
 use super::upload::{CHUNK, Snapshot};
 use crate::call::Context;
 use crate::copies::{BLOCK, Digest};
@@ -55,7 +55,11 @@ impl Checks<'_> {
         file.close();
         if self.origin.habits().renews_only_at_open {
             // A FUSE client hears of a close only after it has returned. This is answered later still.
-            let unknown = path.with_file_name(aside::temporary(0, Mark(fastrand::u64(..))));
+            let unknown = path.with_file_name(aside::temporary(
+                0,
+                Mark(fastrand::u64(..)),
+                &self.origin.habits(),
+            ));
             let _ = self.origin.stat(self.cx, &unknown, Freshness::Forced);
         }
     }
@@ -132,23 +136,42 @@ impl Checks<'_> {
         }
     }
 
-    /// Whether each of its bytes is the base's or ours, as an upload that was cut off leaves it.
-    pub fn is_half_sent(&self, path: &Path, theirs: &mut Theirs, ours: &Snapshot) -> Result<bool> {
+    /// Whether it is the item's base, or what an upload of ours has left of that.
+    pub fn is_as_left(&self, path: &Path, theirs: &mut Theirs, id: ItemId) -> Result<bool> {
+        let base = self.book.desk().state.base(id).ok_or(STALE)?;
+        Ok(self.is_base(path, theirs, &base)? || self.half_sent(path, theirs, id, None)?.is_some())
+    }
+
+    /// `Some` if the log says that an upload had begun, and each of the file's bytes is the base's or that
+    /// upload's. It has the number of bytes at its start that are as in `goal`.
+    pub fn half_sent(
+        &self,
+        path: &Path,
+        theirs: &mut Theirs,
+        id: ItemId,
+        goal: Option<&Contents>,
+    ) -> Result<Option<u64>> {
+        let marks =
+            self.book.desk().state.item(id).map(|it| [&[it.bytes_sent], it.torn()].concat());
+        let all = marks.into_iter().flatten().map(|mark| Snapshot::take(self.book, id, mark));
+        let all = all.collect::<Result<Vec<_>>>()?;
+        let [_, .., ours] = &all[..] else { return Ok(None) };
         let Some(base) = ours.base.filter(|base| base.attr.same_file(&theirs.attr)) else {
-            return Ok(false);
+            return Ok(None);
         };
-        let torn = self.book.desk().state.item(ours.id).map(|item| item.torn().to_vec());
-        let marks = [ours.bytes_sent].into_iter().chain(torn.unwrap_or_default());
-        let earlier = marks.map(|mark| Snapshot::take(self.book, ours.id, mark));
-        let earlier = earlier.collect::<Result<Vec<_>>>()?;
-        let versions: Vec<_> =
-            earlier.iter().chain([ours]).map(|it| &it.contents).filter(|it| it.is_whole).collect();
+        let versions: Vec<_> = all.iter().map(|it| &it.contents).filter(|it| it.is_whole).collect();
         let untouched = ours.contents.cut.map_or(base.attr.size, |cut| cut.min(base.attr.size));
         let longest = versions.iter().map(|version| version.size).fold(untouched, u64::max);
         if !(untouched..=longest).contains(&theirs.attr.size) {
-            return Ok(false);
+            return Ok(None);
         }
-        self.all_chunks(path, theirs, |start, data| {
+        let mut right = 0;
+        let is_explained = self.all_chunks(path, theirs, |start, data| {
+            if let Some(goal) = goal.filter(|_| right == start) {
+                let wanted = self.read(goal, start, data.len())?;
+                right +=
+                    wanted.iter().zip(data).take_while(|(one, other)| one == other).count() as u64;
+            }
             let ours = versions.iter().map(|version| self.read(version, start, data.len()));
             let ours = ours.collect::<Result<Vec<_>>>()?;
             Ok(data.iter().enumerate().all(|(at, byte)| {
@@ -156,6 +179,7 @@ impl Checks<'_> {
                 *byte == 0 && start + at as u64 >= untouched
                     || ours.iter().any(|version| version.get(at) == Some(byte))
             }))
-        })
+        })?;
+        Ok(is_explained.then_some(right))
     }
 }

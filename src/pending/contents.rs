@@ -37,20 +37,13 @@ impl Contents {
         for &Piece { at, what, .. } in pieces {
             let is_unsent = at > sent && !what.is_of_base();
             contents.is_whole |= what.makes_whole();
-            let (offset, length, source) = match what {
-                What::Write { offset, payload } | What::Kept { offset, payload } => {
-                    (offset, payload.length, Some((at, payload, offset)))
-                }
-                What::Zero { offset, length } => (offset, length, None),
-                What::Resize(size) | What::AllKept(size) => {
-                    contents.clear(size..u64::MAX);
-                    contents.size = size;
-                    contents.cut = contents.cut.into_iter().chain(is_unsent.then_some(size)).min();
-                    continue;
-                }
-                _ => continue,
-            };
-            let end = offset + u64::from(length);
+            if let What::Resize(size) | What::AllKept(size) = what {
+                contents.clear(size..u64::MAX);
+                contents.size = size;
+                contents.cut = contents.cut.into_iter().chain(is_unsent.then_some(size)).min();
+            }
+            let Some(Range { start: offset, end }) = what.bytes() else { continue };
+            let source = what.payload().map(|payload| (at, payload, offset));
             contents.size = contents.size.max(end);
             if offset < within.end && within.start < end {
                 contents.clear(offset..end);
@@ -77,20 +70,28 @@ impl Contents {
         }
     }
 
-    /// The runs of bytes to write, each of `most` bytes at most. With `all`, those for an empty file.
-    pub fn runs(&self, all: bool, most: u64) -> Vec<Range<u64>> {
+    /// The runs of bytes to write from `start` on, each of `most` bytes at most. With `all`, those for an
+    /// empty file.
+    pub fn runs(&self, all: bool, start: u64, most: u64) -> Vec<Range<u64>> {
+        let runs =
+            self.joined(start, |extent| extent.source.is_some() && (all || extent.is_unsent));
+        runs.into_iter().flat_map(|run| split(run, most)).collect()
+    }
+
+    /// The runs from `start` on that have been zeroed since the file was last sent.
+    pub fn holes(&self, start: u64) -> Vec<Range<u64>> {
+        self.joined(start, |extent| extent.source.is_none() && extent.is_unsent)
+    }
+
+    fn joined(&self, from: u64, is_due: impl Fn(&Extent) -> bool) -> Vec<Range<u64>> {
         let mut runs: Vec<Range<u64>> = Vec::new();
-        let is_due = |extent: &Extent| if all { extent.source.is_some() } else { extent.is_unsent };
-        for (start, extent) in self.extents.iter().filter(|(_, extent)| is_due(extent)) {
+        for (start, extent) in self.extents.iter().filter(|(_, it)| it.end > from && is_due(it)) {
             match runs.last_mut() {
                 Some(run) if run.end == *start => run.end = extent.end,
-                _ => runs.push(*start..extent.end),
+                _ => runs.push(from.max(*start)..extent.end),
             }
         }
-        let split = |run: Range<u64>| {
-            run.clone().step_by(most as usize).map(move |start| start..run.end.min(start + most))
-        };
-        runs.into_iter().flat_map(split).collect()
+        runs
     }
 
     /// Gives fewer bytes only at the end of the file.
@@ -114,6 +115,10 @@ impl Contents {
         }
         Ok(out)
     }
+}
+
+pub(super) fn split(run: Range<u64>, most: u64) -> impl Iterator<Item = Range<u64>> {
+    run.clone().step_by(most as usize).map(move |start| start..run.end.min(start + most))
 }
 
 /// The extended attributes that these pieces set, or with no value remove.

@@ -2,9 +2,10 @@
 
 use super::book::{Book, Cache};
 use super::entry::{Action, Entry, Mark, Round, Step};
-use super::errand::{Errand, Hidden, NewItem};
+use super::errand::{Errand, Hidden};
 use super::outcome::Outcome;
 use super::schedule::{self, Progress, Work};
+use super::staging::NewItem;
 use super::tasks::{self, Shape, Task};
 use super::upload::Snapshot;
 use crate::call::Context;
@@ -129,13 +130,11 @@ impl Courier {
         Ok(())
     }
 
-    /// From now on this folder's steps go one by one, so that a refusal holds up no more than it must.
+    /// From now on this folder's steps go one by one, so that a refusal holds up no more than it must, and
+    /// another outage loses less.
     fn give_tree_up(&self, task: &Task, error: Error) -> Error {
-        if error == Error::Offline {
-            return error;
-        }
         self.book.desk().piecemeal.extend(task.steps[0].action.item());
-        REPLAN
+        if error == Error::Offline { error } else { REPLAN }
     }
 
     fn stage_tree(&self, task: &Task) -> Result<Arc<Tree>> {
@@ -171,7 +170,7 @@ impl Courier {
         let place = errand.step.action.places().next().ok_or(STALE)?;
         let path = errand.path(place)?;
         errand.look(&path)?.map_or(Ok(()), |_| Err(Errno::EEXIST))?;
-        errand.rename_to_free(&errand.temporary(place)?, &path)?;
+        errand.rename_to_free(&errand.temporary(place)?, &path, false)?;
         self.make_names_last(&errand)?;
         self.enter(std::mem::take(&mut tree.outcomes.lock()), task.must_last);
         Ok(())

@@ -1,7 +1,7 @@
 //! A record that is being composed, and how things that only the cache knew become items.
 
 use super::entry::{AuthorId, Base, Entry, ItemId, Mark, Payload, Place, TOP};
-use super::state::State;
+use super::state::{State, author_entries};
 use crate::call::Who;
 use crate::copies::NodeId;
 use crate::error::{Result, STALE};
@@ -70,12 +70,7 @@ impl<'a> Draft<'a> {
         let known = authors.iter().find(|(_, known)| ***known == *user);
         known.map(|(id, _)| *id).unwrap_or_else(|| {
             let id = AuthorId(authors.last_key_value().map_or(0, |(last, _)| last.0 + 1));
-            self.add(Entry::Author {
-                id,
-                uid: user.uid,
-                gid: user.gid,
-                groups: user.groups.clone(),
-            });
+            self.entries.extend(author_entries(id, user));
             id
         })
     }

@@ -1,4 +1,5 @@
-//! What the log holds. Changing any of these types changes the cache's format.
+//! What the log holds. Changing any of these types changes the cache's format. Logs of an earlier one stay
+//! readable as long as variants are added only at the end.
 
 use crate::names::Name;
 use crate::origin::{Attr, Stamp};
@@ -115,7 +116,8 @@ pub(super) enum What {
         offset: u64,
         payload: Payload,
     },
-    Zero {
+    /// How format 2 has stored zeros.
+    ShortZero {
         offset: u64,
         length: u32,
     },
@@ -133,6 +135,10 @@ pub(super) enum What {
     Times,
     /// The payload is the name, and unless it is removed, a zero byte and the value.
     Xattr(Payload),
+    Zero {
+        offset: u64,
+        length: u64,
+    },
 }
 
 impl What {
@@ -145,12 +151,26 @@ impl What {
         }
     }
 
+    /// The part of the file that it fills.
+    pub fn bytes(self) -> Option<Range<u64>> {
+        let (offset, length) = match self {
+            What::Write { offset, payload } | What::Kept { offset, payload } => {
+                (offset, payload.length.into())
+            }
+            What::ShortZero { offset, length } => (offset, length.into()),
+            What::Zero { offset, length } => (offset, length),
+            _ => return None,
+        };
+        Some(offset..offset + length)
+    }
+
     pub fn is_of_base(self) -> bool {
         matches!(self, What::Kept { .. } | What::AllKept(_))
     }
 
     pub fn changes_bytes(self) -> bool {
-        matches!(self, What::Born { .. } | What::Write { .. } | What::Zero { .. } | What::Resize(_))
+        matches!(self, What::Born { .. } | What::Resize(_))
+            || !self.is_of_base() && self.bytes().is_some()
     }
 
     /// Whether the log has all the item's bytes from here on.
@@ -290,6 +310,17 @@ pub(super) struct Round {
     pub steps: Vec<Step>,
 }
 
+/// A new file of which the origin has a part, under a temporary name.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Staging {
+    pub author: AuthorId,
+    pub place: Place,
+    /// It has so many bytes for good, as the pieces up to `through` have them. `None` once it may have its
+    /// real name too, and so must not be written to.
+    pub safe: Option<u64>,
+    pub through: Mark,
+}
+
 /// A change that did not arrive as it was made, because the origin had changed too.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Conflict {
@@ -345,7 +376,7 @@ pub(super) enum Entry {
         bytes: Mark,
         attributes: Mark,
     },
-    /// The origin has some of the pieces up to this mark.
+    /// An upload in place has begun, so the origin may have some of the pieces up to this mark.
     Torn(ItemId, Mark),
     /// The item has gone beside this name, which someone else's file has.
     Displaced(ItemId, Place),
@@ -364,4 +395,13 @@ pub(super) enum Entry {
     Damaged(Mark),
     /// Ends a snapshot, or the records of a mount.
     End,
+    /// All before this mark has reached the disk.
+    Durable(Mark),
+    /// The author is root, and has only these capabilities.
+    Capabilities(AuthorId, u64),
+    Staged(ItemId, Option<Staging>),
+    /// The events from this mark on come from this login session, if that is known.
+    Session(Mark, Option<u32>),
+    /// `sync` has told this user that the origin lacks room.
+    Warned(u32, Mark),
 }

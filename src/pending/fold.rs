@@ -4,6 +4,7 @@
 //! files. So a file that is later removed or replaced is left out only if no barrier falls in its life, or
 //! the origin has an older version that stands in for it. A temporary name is always left out.
 
+use super::desk::Desk;
 use super::entry::{Action, AuthorId, Deed, Event, ItemId, Mark, Place, Step};
 use super::folder_edits::{FolderEdit, folders_above};
 use super::state::State;
@@ -12,6 +13,8 @@ use std::collections::BTreeSet;
 
 /// The most events in a new folder that are sent under a temporary name.
 const LONGEST_RUN: usize = 20_000;
+/// A larger file goes by itself, so that its upload can go on after an outage.
+const LARGEST_IN_A_RUN: u64 = 4 << 20;
 
 /// A step, and what its place among the others depends on.
 pub(super) struct Folded {
@@ -71,8 +74,9 @@ struct Selection<'a> {
     by_item: FxHashMap<ItemId, Vec<usize>>,
 }
 
-/// Looks at `window` events at most. `piecemeal` are the new folders that begin no run.
-pub(super) fn fold(state: &State, window: usize, piecemeal: &BTreeSet<ItemId>) -> Folding {
+/// Looks at `window` events at most.
+pub(super) fn fold(desk: &Desk, window: usize) -> Folding {
+    let state = &desk.state;
     let (seen, is_partial) = select(state, window);
     let mut selection =
         Selection { state, seen, by_place: Default::default(), by_item: Default::default() };
@@ -83,10 +87,10 @@ pub(super) fn fold(state: &State, window: usize, piecemeal: &BTreeSet<ItemId>) -
             .for_each(|it| selection.by_place.entry(it).or_default().push(index));
         deed.items().for_each(|item| selection.by_item.entry(item).or_default().push(index));
     }
-    selection.find_runs(piecemeal);
+    selection.find_runs(&desk.piecemeal);
     selection.find_moves();
     selection.choose_versions();
-    selection.keep_across_barriers();
+    selection.keep_across_barriers(|mark| desk.refusals.contains_key(&mark));
     selection.drop_passing_folders();
     selection.choose_removals();
     let withholds = selection.seen.len() < state.queue.len().min(window);
@@ -177,6 +181,7 @@ impl<'a> Selection<'a> {
                     && (is_new || deed.items().all(|item| members.contains(&item)))
                     && !renames_folder
                     && guard.is_none()
+                    && !self.state.has(item, |item| item.attr.size > LARGEST_IN_A_RUN)
             };
             runs.retain(|by, (first, members)| match by == author {
                 true => is_inside(members) && index - *first < LONGEST_RUN,
@@ -273,7 +278,8 @@ impl<'a> Selection<'a> {
         }
     }
 
-    fn keep_across_barriers(&mut self) {
+    /// A file that has been refused is not kept, since its removal would never take effect.
+    fn keep_across_barriers(&mut self, is_refused: impl Fn(Mark) -> bool) {
         let mut next_barrier: FxHashMap<u32, usize> = FxHashMap::default();
         for index in (0..self.seen.len()).rev() {
             let (event, item) = (self.seen[index].event, self.deed(index).item());
@@ -286,7 +292,9 @@ impl<'a> Selection<'a> {
                         *other > end
                             && matches!(self.deed(*other), Deed::Edit { is_birth: true, .. })
                     });
-                    if is_crossed && is_closed && event.guard.is_none() {
+                    let is_taken =
+                        || !self.by_item[&item].iter().any(|it| is_refused(self.seen[*it].mark));
+                    if is_crossed && is_closed && event.guard.is_none() && is_taken() {
                         Fate::Kept
                     } else {
                         Fate::Dropped

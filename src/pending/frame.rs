@@ -6,17 +6,20 @@
 use super::entry::{Entry, Mark, Payload};
 use std::fs::File;
 use std::io;
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use twox_hash::XxHash3_64;
 
 /// Where a record's payload begins.
 pub(super) const PAYLOAD_OFFSET: u64 = 4;
-const MAGIC: [u8; 4] = *b"ncw1";
+const MAGIC: [u8; 4] = *b"ncw2";
+const MAGIC_OF_FORMAT_2: [u8; 4] = *b"ncw1";
 /// A head is the magic, the record's mark, the payload's length and sum, and the length of the entries.
 /// The entries follow, and a checksum of it all.
 const FIXED: usize = 24;
 const SUM: usize = 8;
 const WINDOW: usize = 1 << 20;
+const PAGE: u64 = 4096;
 
 pub(super) fn describe(payload: &[u8]) -> Payload {
     Payload { length: payload.len() as u32, sum: XxHash3_64::oneshot(payload) as u32 }
@@ -48,6 +51,7 @@ pub(super) struct Record {
     pub end: Mark,
     pub entries: Vec<Entry>,
     pub payload_is_sound: bool,
+    pub is_of_format_2: bool,
 }
 
 /// Reads the records of one file, whose first byte has the mark `start`.
@@ -62,6 +66,30 @@ pub(super) struct Reader<'a> {
 impl<'a> Reader<'a> {
     pub fn new(file: &'a File, start: Mark) -> io::Result<Reader<'a>> {
         Ok(Reader { file, start, length: file.metadata()?.len(), next: 0, window: (0, Vec::new()) })
+    }
+
+    /// Goes on with the record that has this mark.
+    pub fn at(self, mark: Mark) -> Reader<'a> {
+        Reader { next: mark.0.saturating_sub(self.start.0), ..self }
+    }
+
+    /// Whether a power cut explains that the records among these marks are not whole. It can lose any page
+    /// that nobody has synced, which then has zeros from where the disk's older copy of it ended.
+    pub fn finds_a_tear(mut self, flaw: Range<Mark>) -> io::Result<bool> {
+        let (first, end) = (flaw.start.0 - self.start.0, flaw.end.0 - self.start.0);
+        let mut has_lost_page = false;
+        for page in (first - first % PAGE..end).step_by(PAGE as usize) {
+            let from = page.max(first);
+            let rest = self.bytes(from, (page + PAGE - from) as usize)?;
+            has_lost_page |= rest.is_some_and(|bytes| bytes.iter().all(|byte| *byte == 0));
+        }
+        let mut later = self.at(flaw.start);
+        while has_lost_page && let Some(record) = later.next()? {
+            let vouches =
+                |entry: &Entry| matches!(entry, Entry::Durable(mark) if *mark > flaw.start);
+            has_lost_page = !record.is_of_format_2 && !record.entries.iter().any(vouches);
+        }
+        Ok(has_lost_page)
     }
 
     /// `None` beyond the end of the file.
@@ -80,9 +108,10 @@ impl<'a> Reader<'a> {
 
     /// The record that has a head at this offset.
     fn by_head(&mut self, offset: u64) -> io::Result<Option<Record>> {
-        let Some(fixed) = self.bytes(offset, FIXED)?.filter(|head| head.starts_with(&MAGIC)) else {
-            return Ok(None);
-        };
+        let is_head =
+            |head: &&[u8]| head.starts_with(&MAGIC) || head.starts_with(&MAGIC_OF_FORMAT_2);
+        let Some(fixed) = self.bytes(offset, FIXED)?.filter(is_head) else { return Ok(None) };
+        let is_of_format_2 = fixed.starts_with(&MAGIC_OF_FORMAT_2);
         let at = Mark(number(&fixed[4..12]));
         let [length, sum, body] = [12, 16, 20].map(|at| number(&fixed[at..at + 4]));
         let size = FIXED + body as usize + SUM;
@@ -101,7 +130,7 @@ impl<'a> Reader<'a> {
         let found = self.bytes(payload_at, length as usize)?.map(describe);
         let payload_is_sound = found.is_some_and(|found| u64::from(found.sum) == sum);
         let end = Mark(self.start.0 + first + 2 * size as u64);
-        Ok(Some(Record { at, end, entries, payload_is_sound }))
+        Ok(Some(Record { at, end, entries, payload_is_sound, is_of_format_2 }))
     }
 
     /// The next record that can be found. Its mark tells whether others were lost before it.

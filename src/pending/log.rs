@@ -12,13 +12,14 @@ use std::ops::Range;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 const FOLDER: &str = "pending";
 /// An emptied log is renamed to this, so that no crash leaves a part of it.
 const EMPTIED: &str = "pending.sent";
 const RECORDS: &str = "log";
 const SNAPSHOT: &str = "state";
+const DRAFT: &str = "draft";
 const FIRST: Mark = Mark(1 << 12);
 const FILE_SIZE: u64 = 64 << 20;
 const SHORTEST_HOLE: u64 = 16 << 10;
@@ -62,6 +63,8 @@ pub(super) struct Harm {
     /// Records are missing that others follow.
     pub gap: bool,
     pub payloads: Vec<Mark>,
+    /// The records do not say which uploads have begun.
+    pub is_of_format_2: bool,
 }
 
 pub(super) struct Log {
@@ -71,6 +74,8 @@ pub(super) struct Log {
     end: AtomicU64,
     /// All before this mark has reached the disk.
     durable: Mutex<Mark>,
+    /// A sync has failed. Linux then takes the pages for written, and the next one would succeed without them.
+    must_rewrite: AtomicBool,
     size: AtomicU64,
     /// What the last tidying left beside the payloads in use.
     rest: AtomicU64,
@@ -88,6 +93,7 @@ impl Log {
             files: RwLock::default(),
             end: AtomicU64::new(FIRST.0),
             durable: Mutex::new(FIRST),
+            must_rewrite: AtomicBool::new(false),
             size: AtomicU64::new(0),
             rest: AtomicU64::new(0),
         }
@@ -145,13 +151,15 @@ impl Log {
             while let Some(record) = reader.next()? {
                 harm.gap |= record.at != std::mem::replace(&mut end, record.end);
                 ended = matches!(record.entries.last(), Some(Entry::End));
+                harm.is_of_format_2 |= record.is_of_format_2;
                 apply(record.entries);
             }
             // The snapshot that a log begins with is empty.
             harm.gap |= !ended && (end > Mark(0) || reader.has_rest());
         }
         let (mut end, mut last) = (snapshot.unwrap_or(FIRST), None);
-        for start in self.find(RECORDS)? {
+        let starts = self.find(RECORDS)?;
+        for &start in &starts {
             let path = self.path(start, RECORDS);
             let opened = File::options().read(true).write(true).open(&path);
             let file = Arc::new(opened.or_else(|_| File::open(&path))?);
@@ -160,7 +168,17 @@ impl Log {
                 continue;
             }
             let mut reader = Reader::new(&file, start)?;
+            let mut may_be_torn = starts.last() == Some(&start);
             while let Some(record) = reader.next()? {
+                harm.is_of_format_2 |= record.is_of_format_2;
+                let flaw =
+                    end.max(start)..if record.payload_is_sound { record.at } else { record.end };
+                if !flaw.is_empty()
+                    && std::mem::take(&mut may_be_torn)
+                    && Reader::new(&file, start)?.finds_a_tear(flaw)?
+                {
+                    break;
+                }
                 harm.gap |= record.at != std::mem::replace(&mut end, record.end);
                 if let Some(Record { at, entries, payload_is_sound, .. }) = last.replace(record) {
                     harm.payloads.extend((!payload_is_sound).then_some(at));
@@ -175,6 +193,7 @@ impl Log {
             torn => harm.torn_tail |= torn.is_some(),
         }
         self.end.store(end.0, SeqCst);
+        *self.durable.lock() = snapshot.unwrap_or(FIRST);
         self.measure();
         Ok(harm)
     }
@@ -240,21 +259,23 @@ impl Log {
         self.end.fetch_add(marks + 1, SeqCst);
     }
 
-    /// Makes all records so far outlast a power cut.
-    pub fn sync(&self) -> io::Result<()> {
+    /// Makes all records so far outlast a power cut. Says up to which mark, if any were due.
+    pub fn sync(&self) -> io::Result<Option<Mark>> {
         let wanted = self.end();
         let mut durable = self.durable.lock();
         let (end, last) =
             (self.end(), self.files().0.last_key_value().map(|(a, b)| (*a, b.clone())));
-        if let Some((start, file)) = last.filter(|_| *durable < wanted) {
-            file.sync_data()?;
-            if *durable <= start {
-                sync_folder(&self.folder())?;
-                sync_folder(&self.id_dir)?;
-            }
-            *durable = end;
+        let Some((start, file)) = last.filter(|_| *durable < wanted) else { return Ok(None) };
+        if self.must_rewrite.load(SeqCst) {
+            return Err(Errno::EIO.into());
         }
-        Ok(())
+        file.sync_data().inspect_err(|_| self.must_rewrite.store(true, SeqCst))?;
+        if *durable <= start {
+            sync_folder(&self.folder())?;
+            sync_folder(&self.id_dir)?;
+        }
+        *durable = end;
+        Ok(Some(end))
     }
 
     /// The last file, and the length that a power cut would leave of it.
@@ -273,8 +294,11 @@ impl Log {
         if tail.is_abandoned {
             return Err(ErrorKind::NotFound.into());
         }
+        if self.must_rewrite.load(SeqCst) {
+            self.rewrite_last_file(tail)?;
+        }
         self.sync()?;
-        let (mark, draft) = (self.end(), self.folder().join("draft"));
+        let (mark, draft) = (self.end(), self.folder().join(DRAFT));
         let written = self.write_snapshot(&draft, entries.chain([Entry::End]));
         written
             .and_then(|()| fs::rename(&draft, self.path(mark, SNAPSHOT)))
@@ -286,6 +310,35 @@ impl Log {
         for older in self.find(SNAPSHOT)?.into_iter().filter(|other| *other < mark) {
             fs::remove_file(self.path(older, SNAPSHOT))?;
         }
+        Ok(())
+    }
+
+    /// Puts a copy in the last file's place, since ext4 ignores even new writes to blocks that have failed.
+    /// It fails if the kernel has dropped any page that the disk lacks.
+    fn rewrite_last_file(&self, tail: &mut Tail) -> io::Result<()> {
+        let (durable, draft) = (self.durable.lock(), self.folder().join(DRAFT));
+        let last = self.files().0.last_key_value().map(|(start, file)| (*start, file.clone()));
+        let (start, old) = last.ok_or(Errno::EIO)?;
+        let copy = || -> io::Result<File> {
+            let (mut new, mut at) = (self.create(&draft)?, start.max(*durable));
+            // `io::copy` could share the very blocks that have failed.
+            let mut bytes = vec![0; old.metadata()?.len() as usize];
+            old.read_exact_at(&mut bytes, 0).and_then(|()| new.write_all(&bytes))?;
+            let mut reader = Reader::new(&new, start)?.at(at);
+            while reader.has_rest() {
+                at = reader
+                    .next()?
+                    .filter(|it| it.at == at && it.payload_is_sound)
+                    .ok_or(Errno::EIO)?
+                    .end;
+            }
+            new.sync_all()?;
+            fs::rename(&draft, self.path(start, RECORDS)).map(|()| new)
+        };
+        let new = copy().inspect_err(|_| _ = fs::remove_file(&draft))?;
+        self.files.write().0.insert(start, Arc::new(new));
+        tail.open = None;
+        self.must_rewrite.store(false, SeqCst);
         Ok(())
     }
 
@@ -334,6 +387,7 @@ impl Log {
             _ => {}
         }
         (*tail, *self.files.write()) = Default::default();
+        self.must_rewrite.store(false, SeqCst);
         [&self.size, &self.rest].into_iter().for_each(|size| size.store(0, SeqCst));
         let _ = sync_folder(&self.id_dir).and_then(|()| fs::remove_dir_all(emptied));
         Ok(())

@@ -1,10 +1,10 @@
 //! What has come of a step, and entering that in the log.
 
 use super::book::{Book, Cache};
-use super::desk::Refusal;
-use super::entry::{AuthorId, Base, Conflict, Deed, Entry, Event, ItemId, Mark, Place, Step};
+
+use super::entry::{AuthorId, Base, Conflict, Entry, ItemId, Mark, Place, Step};
 use super::upload::Snapshot;
-use crate::error::Error;
+
 use crate::text::escape;
 use std::path::PathBuf;
 
@@ -14,25 +14,21 @@ pub(super) struct Outcome {
     pub entries: Vec<Entry>,
     /// The name, the one beside it that ours has gone to, and the reason.
     conflict: Option<(Place, Option<Place>, &'static str)>,
-    /// An item that has arrived without some of its attributes.
-    remainder: Option<(ItemId, Error)>,
 }
 
 impl Outcome {
     pub fn of(step: &Step) -> Outcome {
         let (author, covers) = (step.author, step.covers.clone());
-        Outcome { author, covers, entries: Vec::new(), conflict: None, remainder: None }
+        Outcome { author, covers, entries: Vec::new(), conflict: None }
     }
 
     pub fn add(&mut self, entry: Entry) {
         self.entries.push(entry);
     }
 
-    pub fn sent(&mut self, of: &Snapshot, base: Base, refusal: Option<Error>) {
-        let attributes = if refusal.is_some() { of.attributes_sent } else { of.through };
+    pub fn sent(&mut self, of: &Snapshot, base: Base) {
         self.add(Entry::Base(of.id, base));
-        self.add(Entry::Sent { item: of.id, bytes: of.through, attributes });
-        self.remainder = refusal.map(|error| (of.id, error));
+        self.add(Entry::Sent { item: of.id, bytes: of.through, attributes: of.through });
     }
 
     /// The item has gone to `other`, since someone else's has its own name.
@@ -49,9 +45,9 @@ impl Outcome {
 
     /// Enters these in one record, so that a crash leaves all or none.
     pub fn enter(outcomes: Vec<Outcome>, book: &Book, cache: &dyn Cache) {
-        let (mut conflicts, mut refusals, mut items) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut conflicts, mut items) = (Vec::new(), Vec::new());
         book.note(|draft| {
-            for Outcome { author, covers, entries, conflict, remainder } in outcomes {
+            for Outcome { author, covers, entries, conflict } in outcomes {
                 let (uid, time) = (draft.state.uid(author), book.seconds());
                 if let Some((place, other, why)) = conflict {
                     let path = |place: &Place| draft.state.path_of(place);
@@ -68,17 +64,14 @@ impl Outcome {
                     let mark = draft.mark();
                     draft.add(Entry::Conflict(mark, conflict));
                 }
-                if let Some((item, error)) = remainder {
-                    let (mark, deed) =
-                        (draft.mark(), Deed::Edit { item, of_bytes: false, is_birth: false });
-                    draft.add(Entry::Event(mark, Event { author, time, guard: None, deed }));
-                    refusals.push((mark, error));
+
+                for entry in &entries {
+                    if let Entry::Base(id, _) = entry {
+                        items.push(*id);
+                        let is_staged = draft.state.staged.contains_key(id);
+                        draft.entries.extend(is_staged.then_some(Entry::Staged(*id, None)));
+                    }
                 }
-                items.extend(
-                    entries.iter().filter_map(|it| {
-                        if let Entry::Base(id, _) = it { Some(*id) } else { None }
-                    }),
-                );
                 draft
                     .entries
                     .extend(entries.into_iter().chain(covers.into_iter().map(Entry::Finished)));
@@ -88,9 +81,7 @@ impl Outcome {
         items
             .into_iter()
             .for_each(|id| desk.state.item_mut(id).into_iter().for_each(|it| it.checked = now));
-        for (mark, error) in refusals {
-            desk.refusals.insert(mark, Refusal { error, tries: 0, retry_at: now });
-        }
+
         drop(desk);
         for (conflict, is_shown_absent) in conflicts {
             log::warn!("conflict: {}: {}", escape(&conflict.path), conflict.describe());

@@ -7,6 +7,7 @@ use super::discard::{self, DiscardError};
 use super::entry::{Entry, Event, ItemId, Mark, Place, TOP};
 use super::recorder::Recorder;
 use super::report::{self, Line, Scope, Standing, Totals};
+use super::schedule::is_lack_of_room;
 use super::sender::Sender;
 use super::state::{Found, Item, Slot};
 use super::upload::CHUNK;
@@ -19,6 +20,7 @@ use crate::names::Name;
 use crate::origin::{Attr, Origin};
 use crate::settings::Settings;
 use crate::table::Tick;
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
@@ -307,9 +309,15 @@ impl Pending {
         left
     }
 
-    /// Forgets the conflicts among these lines, which the user has been shown.
+    /// The user has been shown these lines. Their conflicts are forgotten, and after a lack of room the
+    /// removals that follow may make some.
     pub fn reported(&self, lines: &[Line]) {
+        let lacks_room = self.book.desk().refusals.values().any(|it| is_lack_of_room(it.error));
+        let refused = lines.iter().filter(|line| lacks_room && line.standing != Standing::Conflict);
+        let warned: BTreeSet<_> = refused.map(|line| line.uid).collect();
         self.book.note(|draft| {
+            let at = draft.at;
+            draft.entries.extend(warned.into_iter().map(|uid| Entry::Warned(uid, at)));
             let is_told = |path: &PathBuf, uid| {
                 lines
                     .iter()
@@ -369,7 +377,7 @@ impl Pending {
         let (contents, attr) = (Contents::new(&item.pieces, Mark::NEVER, 0..u64::MAX), item.attr);
         let mut is_sound = item.is_whole && contents.size == attr.size || attr.is_folder();
         drop(desk);
-        for run in contents.runs(true, CHUNK) {
+        for run in contents.runs(true, 0, CHUNK) {
             let bytes = contents.gather(run.clone(), |at, payload| {
                 let (bytes, sound) = self.book.log.files().salvage(at, payload);
                 is_sound &= sound;

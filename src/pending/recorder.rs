@@ -17,13 +17,14 @@ use std::sync::Arc;
 
 /// A read checks whole payloads, so they are kept small.
 const LONGEST_PAYLOAD: usize = 128 << 10;
-const LONGEST_ZEROS: u64 = 1 << 30;
+
 const FOLDER_SIZE: u64 = 4096;
 
 /// Who makes a change.
 #[derive(Clone)]
 pub(crate) struct Author {
     pub who: Who,
+    pub session: Option<u32>,
     /// The file in the same folder whose lock is held, though the origin does not know.
     pub guard: Option<Name>,
 }
@@ -101,14 +102,20 @@ impl Change<'_, '_> {
         self.draft.add(Entry::Piece(id, Piece { at, mtime, what }));
     }
 
-    /// The lock file that a change goes under. Once a folder has such changes, all to its files join them.
+    /// The lock file that a change goes under.
     fn guard(&self, item: ItemId, folder: Option<ItemId>) -> Option<Box<Place>> {
         let folder = folder.filter(|_| !self.draft.attr(item).is_folder())?;
-        let of_group = || Some(self.draft.state.guarded.get(&folder)?.1.clone());
-        Some(Box::new(Place { folder, name: self.by.guard.clone().or_else(of_group)? }))
+        Some(Box::new(Place { folder, name: self.by.guard.clone()? }))
+    }
+
+    fn note_session(&mut self) {
+        if self.draft.state.session(Mark::NEVER) != self.by.session {
+            self.draft.add(Entry::Session(self.draft.at, self.by.session));
+        }
     }
 
     fn event(&mut self, deed: Deed, folder: Option<ItemId>) {
+        self.note_session();
         let (mark, guard) = (self.draft.mark(), self.guard(deed.item(), folder));
         let event = Event { author: self.author, time: self.now.seconds as u32, guard, deed };
         self.draft.add(Entry::Event(mark, event));
@@ -129,6 +136,10 @@ impl Change<'_, '_> {
     /// The item's last edit moves to the end of the log, if this one is of its kind. A folder's stays,
     /// since its mode decides what may be done in it meanwhile.
     fn edit(&mut self, item: ItemId, folder: Option<ItemId>, of_bytes: bool, is_birth: bool) {
+        // A new file counts as of the session that has named it.
+        if !is_birth {
+            self.note_session();
+        }
         let (state, guard) = (self.draft.state, self.guard(item, folder));
         let last = state.item(item).filter(|it| !it.attr.is_folder()).map(|it| it.last_edit);
         let mut event = Event {
@@ -187,9 +198,7 @@ impl Change<'_, '_> {
             }
             Alteration::Zero(bytes) => {
                 attr.size = attr.size.max(bytes.end);
-                pieces.extend(bytes.clone().step_by(LONGEST_ZEROS as usize).map(|offset| {
-                    What::Zero { offset, length: LONGEST_ZEROS.min(bytes.end - offset) as u32 }
-                }));
+                pieces.push(What::Zero { offset: bytes.start, length: bytes.end - bytes.start });
             }
             Alteration::Xattr(..) => pieces.push(What::Xattr(payload)),
             Alteration::Attributes(change) => {

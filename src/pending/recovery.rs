@@ -1,7 +1,7 @@
 //! Finds out what has become of the steps that a crash, an outage or a refusal has cut off.
 //!
 //! Each has either arrived, and is entered as that, or is left to be planned again. Nothing stays under a
-//! temporary name.
+//! temporary name but the uploads that can go on.
 
 use super::aside;
 use super::checks::{Theirs, looks_like};
@@ -13,8 +13,8 @@ use super::schedule::{self, Progress, Work};
 use super::tasks::{self, Task};
 use super::upload::Snapshot;
 use crate::error::{Error, Result, STALE};
-use crate::origin::{Attr, AttrChange, Freshness, Listed, Subject};
-use crate::text::escape;
+use crate::origin::{Attr, Subject};
+
 use nix::errno::Errno;
 use std::path::Path;
 
@@ -108,41 +108,15 @@ fn place_of(errand: &Errand<'_>) -> Option<Place> {
 
 fn sweep(errand: &Errand<'_>) -> Result<()> {
     let has_one = !matches!(errand.step.action, Action::Move { .. } | Action::Remove { .. });
-    let Some(Ok(path)) = place_of(errand).filter(|_| has_one).map(|place| errand.temporary(&place))
-    else {
-        return Ok(());
-    };
-    match remove_all(errand, &path) {
-        Ok(()) | Err(STALE | Error::Os(Errno::ENOENT)) => Ok(()),
-        Err(Error::Os(errno)) if errno != Errno::EIO => {
-            if errand.origin.stat(&errand.cx, &path, Freshness::Forced).is_ok() {
-                log::warn!("cannot remove {} from the origin: {}", escape(path), errno.desc());
-            }
-            Ok(())
-        }
-        failed => failed,
-    }
-}
-
-fn remove_all(errand: &Errand<'_>, path: &Path) -> Result<()> {
-    let Errand { origin, cx, .. } = errand;
-    let attr = origin.stat(cx, path, Freshness::Forced)?.attr;
-    if attr.is_folder() {
-        if attr.mode & 0o700 != 0o700 {
-            let open = AttrChange { mode: Some(0o700), ..AttrChange::default() };
-            origin.set_attr(cx, Subject::Named(path, &attr), &open)?;
-        }
-        for (name, listed) in origin.list(cx, path, Freshness::Forced)?.entries {
-            match listed {
-                Listed::Stat(stat) if !stat.attr.is_folder() => {
-                    origin.remove(cx, &path.join(name), false)
-                }
-                _ => remove_all(errand, &path.join(name)),
-            }
-            .or_else(|error| if error == Errno::ENOENT.into() { Ok(()) } else { Err(error) })?;
+    let Some(Place { folder, .. }) = place_of(errand).filter(|_| has_one) else { return Ok(()) };
+    // Format 2 has used the first on SMB too.
+    for lead in &aside::LEADS[..1 + usize::from(errand.origin.habits().is_like_windows())] {
+        let place = Place::new(folder, &aside::temporary_with(lead, errand.tag, errand.step.at));
+        if errand.book.desk().state.staged.values().all(|staging| staging.place != place) {
+            errand.sweep(&place)?;
         }
     }
-    origin.remove(cx, path, attr.is_folder())
+    Ok(())
 }
 
 /// Looks at `place`, unless `only_beside`, and then at the names beside it that this round would give.
@@ -234,18 +208,22 @@ fn find_upload(
             !of.attr.is_file() || theirs.attr.mtime.seconds.abs_diff(of.attr.mtime.seconds) < 2;
         Ok(is_dated && errand.checks().is_ours(path, theirs, of)?)
     })?;
-    // Whether all its attributes were taken is not known, so they are sent again.
-    let unsure = of.has_new_attributes().then_some(Errno::EAGAIN.into());
-    outcome.sent(of, errand.upload(of).base(attr), unsure);
+    if of.attr.is_folder() {
+        // Anything else has got its attributes before its name.
+        errand.upload(of).attributes(Subject::Named(&errand.path(place)?, &attr), &attr)?;
+    }
+    let staging = errand.book.desk().state.staged.get(&of.id).cloned();
+    staging.map_or(Ok(()), |staging| errand.sweep(&staging.place))?;
+    outcome.sent(of, errand.upload(of).base(attr));
     Ok(())
 }
 
-/// An edit in place is always sent again. If it had begun, what it has left becomes its base.
+/// An edit in place is always sent again. If it is of attributes alone, those may have been set already.
 fn recognise_edit(errand: &Errand<'_>, outcome: &mut Outcome, of: &Snapshot) -> Result<()> {
     let (place, base) =
         place_of(errand).zip(of.base).filter(|_| !of.attr.is_folder()).ok_or(NOT_ARRIVED)?;
-    if of.has_new_bytes() && find_upload(errand, outcome, &place, of, true).is_ok() {
-        return Ok(());
+    if of.has_new_bytes() {
+        return find_upload(errand, outcome, &place, of, true);
     }
     let (path, checks) = (errand.path(&place)?, errand.checks());
     let mut theirs = errand.look(&path)?.ok_or(NOT_ARRIVED)?;
@@ -253,28 +231,10 @@ fn recognise_edit(errand: &Errand<'_>, outcome: &mut Outcome, of: &Snapshot) -> 
     let only_attributes = found.same_file(&own)
         && found.size == own.size
         && (found.mtime == own.mtime || of.sets_times() && found.mtime == of.attr.mtime);
-    let new_base = match () {
-        () if checks.is_base(&path, &mut theirs, &base)? => None,
-        () if of.has_new_bytes() && checks.is_half_sent(&path, &mut theirs, of)? => Some(Base {
-            attr: found,
-            digest: checks.digest(&path, &mut theirs)?,
-            could_repeat: true,
-            ..base
-        }),
-        () if only_attributes
-            && (found.mtime != own.mtime || found.ctime != own.ctime)
-            && base.digest.is_none_or(|_| !of.has_new_bytes()) =>
-        {
-            Some(Base { attr: found, ..base })
-        }
-        () => None,
-    };
+    let is_stale = only_attributes && !checks.is_base(&path, &mut theirs, &base)?;
     checks.finish(&path, Some(theirs));
-    if let Some(base) = new_base {
-        let torn = of.has_new_bytes().then_some(Entry::Torn(of.id, of.through));
-        errand
-            .book
-            .note(|draft| draft.entries.extend(torn.into_iter().chain([Entry::Base(of.id, base)])));
+    if is_stale {
+        errand.book.note(|draft| draft.add(Entry::Base(of.id, Base { attr: found, ..base })));
     }
     Err(NOT_ARRIVED)
 }

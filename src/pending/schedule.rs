@@ -9,7 +9,7 @@ use crate::origin::Direct;
 use crate::work::{Runtime, Signal};
 use nix::errno::Errno;
 use parking_lot::Mutex;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
@@ -183,9 +183,14 @@ impl<W: Work> Schedule<W> {
         let live: Vec<_> = (0..self.tasks.len()).filter(|index| self.is_live(*index)).collect();
         // For each user, the earliest work that is not done, and that which is yet to be uploaded.
         let mut born: FxHashMap<u32, [Option<Mark>; 2]> = FxHashMap::default();
+        let mut retrying = FxHashSet::default();
         for &index in live.iter().filter(|index| self.tasks[**index].carries_work()) {
             let task = &self.tasks[index];
-            let uploads = self.work.runs_ahead(task)
+            // An earlier task may wait only for an upload that can begin without it.
+            let is_free = task.role == Role::Plain || !retrying.contains(&task.uid);
+            retrying.extend(task.is_retry.then_some(task.uid));
+            let uploads = is_free
+                && self.work.runs_ahead(task)
                 && matches!(self.progress[index], Progress::Waiting | Progress::Staging)
                 && self.are_done(&task.after_folders);
             let earliest = born.entry(task.uid).or_default();

@@ -7,9 +7,10 @@ use super::entry::{Action, Entry, ItemId, Mark, What};
 use super::fold::{self, Folded};
 use super::recovery;
 use super::schedule::{self, Progress, is_lack_of_room};
+use super::sweeping;
 use super::tasks::{self, Hold, Role, Task};
 use crate::error::Error;
-use crate::origin::Direct;
+use crate::origin::{Direct, Stamp};
 use crate::settings::Settings;
 use crate::table::Tick;
 use crate::text::escape;
@@ -140,6 +141,7 @@ impl Sender {
                 .filter(|it| !it.steps.is_empty())
                 .map(|it| (it.tag, it.time));
             doubts.is_none_or(|(tag, time)| recovery::recover(&courier(tag, time)))
+                && sweeping::sweep_abandoned(&courier(0, Stamp::default()))
         };
         let mut desk = book.desk();
         while desk.holds > 0 {
@@ -238,7 +240,7 @@ impl Sender {
         let mut window = WINDOW;
         loop {
             let desk = self.book.desk();
-            let folding = fold::fold(&desk.state, window, &desk.piecemeal);
+            let folding = fold::fold(&desk, window);
             let pruned: Vec<_> =
                 folding.steps.iter().filter_map(|step| pruning(&desk, step)).collect();
             let mut plan = Plan {

@@ -1,12 +1,13 @@
 //! The picture in memory: what each name leads to here and on the origin, and what lies between the two.
 
 use super::entry::{
-    AuthorId, Base, Conflict, Deed, Entry, Event, ItemId, Mark, Payload, Piece, Place, Round, TOP,
+    AuthorId, Base, Conflict, Deed, Entry, Event, ItemId, Mark, Payload, Piece, Place, Round,
+    Staging, TOP,
 };
 use super::packed::Packed;
 use crate::call::{User, Who};
 use crate::copies::NodeId;
-use crate::names::Name;
+
 use crate::origin::Attr;
 use crate::table::Tick;
 use rustc_hash::FxHashMap;
@@ -83,6 +84,10 @@ impl Item {
         self.pieces[from..].iter().filter(|piece| self.is_unsent(piece))
     }
 
+    pub fn lacks_bytes_up_to(&self, mark: Mark) -> bool {
+        self.unsent().any(|piece| piece.at <= mark && piece.what.changes_bytes())
+    }
+
     pub fn unsent_bytes(&self) -> u64 {
         self.unsent().filter_map(|piece| piece.what.payload()).map(|it| u64::from(it.length)).sum()
     }
@@ -115,6 +120,9 @@ pub(super) struct State {
     /// The events that are not finished.
     pub queue: Packed<Mark, Event>,
     pub doubts: Round,
+    sessions: BTreeMap<Mark, Option<u32>>,
+    warnings: BTreeSet<(u32, Mark)>,
+    pub staged: BTreeMap<ItemId, Staging>,
     pub conflicts: BTreeMap<Mark, Conflict>,
     /// The events before this mark may lack others.
     pub damaged: Mark,
@@ -123,13 +131,17 @@ pub(super) struct State {
     pub held_bytes: u64,
     /// A rename is two events and one change.
     pub renames: u64,
-    /// For each folder that has them, the number of guarded events and their lock file.
-    pub guarded: FxHashMap<ItemId, (u32, Name)>,
+
     /// Items that may have nothing pending any more.
     pub ripe: BTreeSet<ItemId>,
     by_node: Packed<NodeId, ItemId>,
     /// Only items that have other names on the origin.
     by_key: FxHashMap<u64, ItemId>,
+}
+
+pub(super) fn author_entries(id: AuthorId, user: &User) -> impl Iterator<Item = Entry> + use<> {
+    let author = Entry::Author { id, uid: user.uid, gid: user.gid, groups: user.groups.clone() };
+    [author].into_iter().chain(user.capabilities.map(|held| Entry::Capabilities(id, held)))
 }
 
 fn held_bytes(item: &Item) -> u64 {
@@ -185,11 +197,24 @@ impl State {
 
     pub fn who(&self, author: AuthorId) -> Option<Who> {
         let user = self.authors.get(&author)?;
-        Some(Who::new(user.uid, user.gid, || user.groups.clone()))
+        Some(match user.capabilities {
+            Some(_) => Who::Other(user.clone()),
+            None => Who::new(user.uid, user.gid, || user.groups.clone()),
+        })
     }
 
     pub fn uid(&self, author: AuthorId) -> u32 {
         self.authors.get(&author).map_or(0, |user| user.uid)
+    }
+
+    /// The login session of the event at this mark.
+    pub fn session(&self, mark: Mark) -> Option<u32> {
+        *self.sessions.range(..=mark).next_back()?.1
+    }
+
+    /// When this user was last told before `mark` that the origin lacks room.
+    pub fn warned(&self, uid: u32, mark: Mark) -> Mark {
+        self.warnings.range((uid, Mark(0))..(uid, mark)).next_back().map_or(Mark(0), |it| it.1)
     }
 
     pub fn of_node(&self, node: NodeId) -> Option<ItemId> {
@@ -297,11 +322,16 @@ impl State {
 
     /// Whether nothing is pending for the item, its names, or anything in it.
     pub fn has_arrived(&self, id: ItemId) -> bool {
-        self.has(id, |item| self.is_quiet(item)) && self.children(id).next().is_none()
+        self.has(id, |item| self.is_quiet(item))
+            && self.children(id).next().is_none()
+            && self.staged.values().all(|staging| staging.place.folder != id)
     }
 
     pub fn is_empty(&self) -> bool {
-        self.items.is_empty() && self.queue.is_empty() && self.conflicts.is_empty()
+        self.items.is_empty()
+            && self.queue.is_empty()
+            && self.staged.is_empty()
+            && self.conflicts.is_empty()
     }
 
     pub fn apply(&mut self, entries: Vec<Entry>) {
@@ -365,13 +395,6 @@ impl State {
         if let Deed::Unbind { is_rename: true, .. } = event.deed {
             self.renames = self.renames.saturating_add_signed(step.into());
         }
-        if let Some(lock) = &event.guard {
-            let guarded = self.guarded.entry(lock.folder).or_insert((0, lock.name.clone()));
-            add(&mut guarded.0);
-            if guarded.0 == 0 {
-                self.guarded.remove(&lock.folder);
-            }
-        }
     }
 
     fn apply_one(&mut self, entry: Entry) {
@@ -379,6 +402,27 @@ impl State {
             Entry::Source(source) => self.source = Some(source),
             Entry::Author { id, uid, gid, groups } => {
                 self.authors.insert(id, Arc::new(User { uid, gid, groups, capabilities: None }));
+            }
+            Entry::Capabilities(id, held) => {
+                if let Some(user) = self.authors.get_mut(&id) {
+                    *user = Arc::new(User {
+                        capabilities: Some(held),
+                        groups: user.groups.clone(),
+                        ..**user
+                    });
+                }
+            }
+            Entry::Session(mark, session) => {
+                let oldest = self.queue.iter().next().map_or(mark, |first| *first.0);
+                self.sessions.insert(mark, session);
+                while self.sessions.keys().nth(1).is_some_and(|second| *second <= oldest) {
+                    self.sessions.pop_first();
+                }
+            }
+            Entry::Warned(uid, mark) => _ = self.warnings.insert((uid, mark)),
+            Entry::Staged(id, Some(staging)) => _ = self.staged.insert(id, staging),
+            Entry::Staged(id, None) => {
+                self.ripe.extend(self.staged.remove(&id).map(|it| it.place.folder))
             }
             Entry::Item(id, attr) => self.update(id, |item| item.attr = attr),
             Entry::Base(id, base) => {
@@ -395,7 +439,12 @@ impl State {
                 item.pieces.retain(|it| !(it.what.changes_bytes() && marks.contains(&it.at)));
             }),
             Entry::Revert(id) => {
-                self.recount(id, |item| (item.pieces, item.is_whole) = Default::default());
+                self.recount(id, |item| {
+                    (item.pieces, item.is_whole) = Default::default();
+                    // The origin may have a part of them.
+                    item.checked = Tick(1);
+                    item.mishaps.iter_mut().for_each(|it| it.torn.clear());
+                });
             }
             Entry::Sent { item, bytes, attributes } => self.recount(item, |item| {
                 (item.bytes_sent, item.attributes_sent) = (bytes, attributes);
@@ -423,7 +472,7 @@ impl State {
             Entry::Conflict(mark, conflict) => _ = self.conflicts.insert(mark, conflict),
             Entry::Reported(mark) => _ = self.conflicts.remove(&mark),
             Entry::Damaged(mark) => self.damaged = mark,
-            Entry::End => {}
+            Entry::End | Entry::Durable(_) => {}
         }
     }
 
@@ -462,12 +511,7 @@ impl State {
 
     /// Entries that rebuild this state.
     pub fn dump(&self) -> impl Iterator<Item = Entry> {
-        let authors = self.authors.iter().map(|(id, user)| Entry::Author {
-            id: *id,
-            uid: user.uid,
-            gid: user.gid,
-            groups: user.groups.clone(),
-        });
+        let authors = self.authors.iter().flat_map(|(id, user)| author_entries(*id, user));
         let items = self.items().flat_map(|(id, item)| {
             let (bytes, attributes) = (item.bytes_sent, item.attributes_sent);
             [Entry::Item(id, item.attr), Entry::Sent { item: id, bytes, attributes }]
@@ -484,7 +528,13 @@ impl State {
             here.into_iter().chain(there).chain([Entry::Since(place.clone(), slot.since)])
         });
         let conflicts = self.conflicts.iter().map(|(at, it)| Entry::Conflict(*at, it.clone()));
-        let rest = [Entry::Doubts(self.doubts.clone()), Entry::Damaged(self.damaged)];
+        let staged = self.staged.iter().map(|(id, it)| Entry::Staged(*id, Some(it.clone())));
+        let sessions = self.sessions.iter().map(|(mark, it)| Entry::Session(*mark, *it));
+        let warnings = self.warnings.iter().map(|(uid, mark)| Entry::Warned(*uid, *mark));
+        let rest = staged
+            .chain(sessions)
+            .chain(warnings)
+            .chain([Entry::Doubts(self.doubts.clone()), Entry::Damaged(self.damaged)]);
         let source = self.source.clone().map(Entry::Source).into_iter();
         source.chain(authors).chain(items).chain(events).chain(slots).chain(conflicts).chain(rest)
     }

@@ -5,6 +5,7 @@ use super::fold::Folded;
 use super::folder_edits::{FolderEdit, folders_above};
 use super::state::State;
 use rustc_hash::{FxHashMap, FxHashSet};
+use std::collections::BTreeMap;
 
 /// The most tasks of each role in a round, which bounds what is in doubt after a crash.
 const MOST_TASKS: usize = 1000;
@@ -40,7 +41,7 @@ pub(super) enum Role {
 pub(super) enum Hold {
     /// Its file is open. Only removals wait for that.
     Open,
-    /// The origin has refused it for lack of room, which removals may make.
+    /// The origin has refused it for lack of room, which some removals may make.
     NoRoom,
     Firm,
 }
@@ -52,6 +53,9 @@ pub(super) struct Task {
     pub shape: Shape,
     pub role: Role,
     pub uid: u32,
+    pub session: Option<u32>,
+    /// When its user was last told before it that the origin lacks room.
+    pub warned: Mark,
     pub at: Mark,
     pub born: Mark,
     pub guards: Vec<Place>,
@@ -76,6 +80,8 @@ impl Task {
             shape: Shape::Single,
             role: Role::Aside,
             uid,
+            session: None,
+            warned: Mark(0),
             guards: Vec::new(),
             hold: None,
             is_retry: false,
@@ -107,6 +113,7 @@ impl Task {
         self.born = self.born.min(other.born);
         self.hold = self.hold.max(other.hold);
         self.is_retry |= other.is_retry;
+        self.session = self.session.filter(|_| self.session == other.session);
         self.guards.extend(other.guards);
         self.guards.dedup();
         if self.shape == Shape::Group || other.role == Role::Barrier {
@@ -207,7 +214,10 @@ pub(super) fn arrange(
         };
         let Folded { step, born, run, guard, .. } = folded;
         let (item, guards) = (step.action.item(), guard.iter().cloned().collect());
-        let mut task = Task { role, born, hold, is_retry, guards, ..Task::single(step, uid) };
+        let (session, warned) =
+            (step.covers.first().and_then(|it| state.session(*it)), state.warned(uid, step.at));
+        let mut task =
+            Task { role, born, hold, is_retry, guards, session, warned, ..Task::single(step, uid) };
         let shares = |group: &Task| {
             !item.is_some_and(|item| state.is_folder(item))
                 && group.steps.iter().any(|step| step.action.meets(&task.steps[0].action))
@@ -263,6 +273,28 @@ struct Blockage {
     lacks_room: bool,
 }
 
+/// The work that is held while the origin lacks room: for each user and session, when each task began,
+/// under its mark.
+#[derive(Default)]
+struct Held(BTreeMap<(u32, Option<u32>), BTreeMap<Mark, Mark>>);
+
+impl Held {
+    fn add(&mut self, task: &Task) {
+        self.0.entry((task.uid, task.session)).or_default().insert(task.at, task.born);
+    }
+
+    /// Whether a removal may be of the only other copy, as after `gzip`. It is not if it comes from another
+    /// session, or if its user had been told of the refusal.
+    fn keeps_back(&self, removal: &Task) -> bool {
+        let Task { uid, session, warned, at, .. } = *removal;
+        let mut all = self.0.range((uid, None)..=(uid, Some(u32::MAX)));
+        all.any(|((_, theirs), tasks)| {
+            theirs.zip(session).is_none_or(|(theirs, own)| theirs == own)
+                && tasks.range(warned..).any(|(_, born)| *born < at)
+        })
+    }
+}
+
 /// Holds every task that must wait for one which is held.
 pub(super) fn spread_holds(tasks: &mut [Task]) {
     const NONE: Blockage = Blockage {
@@ -275,6 +307,7 @@ pub(super) fn spread_holds(tasks: &mut [Task]) {
     for task in tasks.iter().filter(|task| task.hold == Some(Hold::NoRoom)) {
         blocked.entry(task.uid).or_insert(NONE).lacks_room = true;
     }
+    let mut held = Held::default();
     // A removal can wait for a later task, but only other removals wait for such a one.
     for _ in 0..2 {
         for index in 0..tasks.len() {
@@ -283,7 +316,7 @@ pub(super) fn spread_holds(tasks: &mut [Task]) {
             let user = blocked.entry(task.uid).or_insert(NONE);
             let waits = match task.role {
                 Role::Barrier => user.first_firm < task.at,
-                Role::Removal { .. } if user.lacks_room => false,
+                Role::Removal { .. } if user.lacks_room => held.keeps_back(task),
                 Role::Removal { is_urgent: true, .. } => user.first < task.at,
                 Role::Removal { is_urgent: false, .. } => user.first_born < task.at,
                 Role::Aside | Role::Plain => false,
@@ -295,6 +328,9 @@ pub(super) fn spread_holds(tasks: &mut [Task]) {
             };
             task.hold = task.hold.or(inherited).or(waits.then_some(by_order));
             if let Some(hold) = task.hold.filter(|_| task.carries_work()) {
+                if user.lacks_room {
+                    held.add(task);
+                }
                 (user.first, user.first_born) =
                     (user.first.min(task.at), user.first_born.min(task.born));
                 user.first_firm =

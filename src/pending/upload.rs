@@ -8,6 +8,7 @@ use crate::call::Context;
 use crate::copies::{BLOCK, Digest};
 use crate::error::{Error, Result, STALE};
 use crate::origin::{Attr, AttrChange, Direct, NewMode, OriginFile, Stamp, Subject, TimeChange};
+use crate::text::escape;
 use nix::errno::Errno;
 use std::ops::Range;
 
@@ -26,7 +27,7 @@ pub(super) struct Snapshot {
     pub base: Option<Base>,
     pub contents: Contents,
     pub bytes_sent: Mark,
-    pub attributes_sent: Mark,
+    attributes_sent: Mark,
     pieces: Vec<Piece>,
 }
 
@@ -65,10 +66,14 @@ impl Snapshot {
         born.unwrap_or(NewMode { mode: self.attr.mode, umask: 0 })
     }
 
-    pub fn has_new_attributes(&self) -> bool {
-        self.unsent_attributes().any(|it| {
-            matches!(it.what, What::Uid(_) | What::Gid(_) | What::Mode(_) | What::Xattr(_))
-        })
+    /// How many bytes at its start no piece after `mark` has changed.
+    pub fn unchanged_since(&self, mark: Mark) -> u64 {
+        let later = self.pieces.iter().filter(|piece| piece.at > mark);
+        let starts = later.filter_map(|piece| match piece.what {
+            What::Resize(size) => Some(size),
+            what => Some(what.bytes()?.start),
+        });
+        starts.fold(if mark > self.through { 0 } else { self.contents.size }, u64::min)
     }
 
     pub fn sets_times(&self) -> bool {
@@ -78,6 +83,16 @@ impl Snapshot {
     fn unsent_attributes(&self) -> impl Iterator<Item = &Piece> {
         self.pieces.iter().filter(|piece| piece.at > self.attributes_sent)
     }
+}
+
+/// What a file on the origin has before an upload.
+#[derive(Clone, Copy)]
+pub(super) struct Has {
+    pub size: u64,
+    /// So many bytes at its start are as they should be.
+    pub right: u64,
+    /// None of its bytes are those of the item's base.
+    pub is_new: bool,
 }
 
 pub(super) struct Upload<'a> {
@@ -97,32 +112,16 @@ impl Upload<'_> {
         self.origin.set_attr(self.cx, file.subject(), &change)
     }
 
-    /// Writes what the file lacks, and makes that durable. `old_size` is `None` for a new file.
-    pub fn bytes(&self, file: &OriginFile, old_size: Option<u64>) -> Result<()> {
-        let (contents, runtime) = (&self.of.contents, self.book.runtime);
-        let (runs, mut size) = (contents.runs(old_size.is_none(), CHUNK), old_size.unwrap_or(0));
-        if old_size.is_some() {
-            // Damage must be found before the origin's version is touched.
-            runs.iter().try_for_each(|run| self.read(run.clone()).map(drop))?;
-        }
-        if let Some(cut) = contents.cut.filter(|cut| *cut < size) {
-            self.resize(file, cut)?;
-            size = cut;
-        }
-        for run in runs {
-            for _ in (0..YIELDS).take_while(|_| self.origin.meter().idle_time(runtime.now()) < BUSY)
-            {
-                runtime.sleep(BUSY);
-            }
-            self.origin.admit(self.cx)?;
-            file.write(self.cx, run.start, &self.read(run.clone())?, false)
-                .1
-                .map_or(Ok(()), Err)?;
-            size = size.max(run.end);
-        }
-        if size != contents.size {
-            self.resize(file, contents.size)?;
-        }
+    /// Fails if any of the bytes to send are damaged.
+    pub fn verify(&self) -> Result<()> {
+        self.of
+            .contents
+            .runs(false, 0, CHUNK)
+            .into_iter()
+            .try_for_each(|run| self.read(run).map(drop))
+    }
+
+    fn sync(&self, file: &OriginFile) -> Result<()> {
         match file.sync(self.cx, false) {
             Err(Error::Os(Errno::EINVAL | Errno::ENOSYS | Errno::EOPNOTSUPP)) => {
                 file.flush(self.cx)
@@ -131,18 +130,62 @@ impl Upload<'_> {
         }
     }
 
-    /// Sends the attributes; `found` are those that the file has now. Gives the refusal of an owner, a
-    /// mode or an extended attribute, which is no reason to keep the rest back.
-    pub fn attributes(
-        &self,
-        subject: Subject<'_>,
-        found: &Attr,
-        mode: Option<u32>,
-    ) -> Result<Option<Error>> {
-        if self.of.attr.kind() == libc::S_IFLNK && self.origin.habits().follows_links {
-            return Ok(None);
+    /// Writes what the file lacks, and makes that durable. `is_safe` hears now and then how many of its
+    /// bytes are.
+    pub fn bytes(&self, file: &OriginFile, has: Has, is_safe: impl Fn(u64)) -> Result<()> {
+        let (contents, runtime, pace) = (&self.of.contents, self.book.runtime, &self.book.pace);
+        let Has { mut size, right, is_new } = has;
+        let cut = if is_new { Some(0) } else { contents.cut };
+        if let Some(cut) = cut.map(|cut| cut.max(right)).filter(|cut| *cut < size) {
+            self.resize(file, cut)?;
+            size = cut;
         }
-        let (mut owners, mut mode) = (AttrChange::default(), mode);
+        let mut runs = contents.runs(is_new, right, CHUNK);
+        for hole in contents.holes(right).into_iter().filter(|hole| hole.start < size) {
+            let (hole, mode) = (
+                hole.start..hole.end.min(size),
+                libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_KEEP_SIZE,
+            );
+            match file.allocate(self.cx, mode, hole.start, hole.end - hole.start) {
+                Err(Error::Os(Errno::EINVAL | Errno::ENOSYS | Errno::EOPNOTSUPP)) => {
+                    runs.extend(contents::split(hole, CHUNK))
+                }
+                punched => punched?,
+            }
+        }
+        runs.sort_unstable_by_key(|run| run.start);
+        let (mut burst, mut began) = (0, runtime.now());
+        for part in runs.into_iter().flat_map(|run| contents::split(run, pace.burst())) {
+            if burst >= pace.burst() {
+                self.sync(file)?;
+                pace.note(burst, runtime.now().since(began), self.origin.meter().round_trip());
+                is_safe(size.min(part.start));
+                (burst, began) = (0, runtime.now());
+            }
+            for _ in (0..YIELDS).take_while(|_| self.origin.meter().idle_time(runtime.now()) < BUSY)
+            {
+                runtime.sleep(BUSY);
+                began = began + BUSY;
+            }
+            self.origin.admit(self.cx)?;
+            file.write(self.cx, part.start, &self.read(part.clone())?, false)
+                .1
+                .map_or(Ok(()), Err)?;
+            (size, burst) = (size.max(part.end), burst + part.end - part.start);
+        }
+        if size != contents.size {
+            self.resize(file, contents.size)?;
+        }
+        self.sync(file)
+    }
+
+    /// Sends the attributes; `found` are those that the file has now. Those that the origin will not set
+    /// are dropped.
+    pub fn attributes(&self, subject: Subject<'_>, found: &Attr) -> Result<()> {
+        if self.of.attr.kind() == libc::S_IFLNK && self.origin.habits().follows_links {
+            return Ok(());
+        }
+        let (mut owners, mut mode) = (AttrChange::default(), None);
         for piece in self.of.unsent_attributes() {
             match piece.what {
                 What::Uid(uid) => owners.uid = Some(uid),
@@ -195,7 +238,11 @@ impl Upload<'_> {
             self.times(subject)
                 .or_else(|error| if error == Error::Offline { Err(error) } else { Ok(()) })?;
         }
-        Ok(refusal)
+        if let Some(error) = refusal {
+            let path = escape(self.book.desk().state.path_here(self.of.id).unwrap_or_default());
+            log::warn!("the origin has not taken all attributes of {path}: {error}");
+        }
+        Ok(())
     }
 
     pub fn times(&self, subject: Subject<'_>) -> Result<()> {
@@ -211,9 +258,9 @@ impl Upload<'_> {
     /// The base of an item that has just arrived with these attributes.
     pub fn base(&self, attr: Attr) -> Base {
         let contents = &self.of.contents;
-        let age = Stamp::from(self.book.runtime.wall()).since(attr.ctime);
+        let (now, habits) = (Stamp::from(self.book.runtime.wall()), self.origin.habits());
         let could_repeat =
-            attr.is_file() && !self.origin.habits().real_ctime && age < attr.clock_step();
+            attr.is_file() && !habits.real_ctime && now.since(attr.ctime) < attr.clock_step();
         let digest = || {
             let mut digest = Digest::default();
             for start in (0..contents.size).step_by(CHUNK as usize) {

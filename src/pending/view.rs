@@ -12,7 +12,7 @@ use crate::copies::NodeId;
 use crate::error::{Error, Result, STALE};
 use crate::origin::{
     Attr, Direct, FileKey, FileOverlay, Freshness, Identity, Listed, Listing, OriginFile, Overlay,
-    Seen, Stat, Subject, Traits,
+    Seen, Stat, Subject,
 };
 use crate::settings::Settings;
 use crate::table::Tick;
@@ -75,7 +75,7 @@ impl View {
     /// Whether names must be compared without case, as on SMB. Where another origin ignores case,
     /// `names` has learnt that, and asks by the spelling that it has.
     pub fn folds(&self) -> bool {
-        self.origin.habits().traits.contains(Traits::HIDES_NAMES | Traits::MAY_FOLD)
+        self.origin.habits().is_like_windows()
     }
 
     /// `is_local` says whether an item that the origin has is answered for without it.

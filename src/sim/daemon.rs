@@ -12,6 +12,7 @@ use crate::origin::Origin;
 use crate::pending::Book;
 use crate::quota::Quota;
 use std::fs;
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -119,6 +120,13 @@ impl Daemon {
             });
             trace!("the log keeps {left} of {written} bytes");
             file.set_len(left.min(written)).unwrap();
+            let lost =
+                runtime::random(|rng| rng.u64(length.min(left)..=2 * left - length.min(left)));
+            let page = (lost - lost % 4096).max(length)..(lost + 1).next_multiple_of(4096);
+            if page.end < left.min(written) {
+                trace!("and loses {page:?}");
+                file.write_all_at(&vec![0; (page.end - page.start) as usize], page.start).unwrap();
+            }
         })
     }
 

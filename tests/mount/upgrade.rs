@@ -19,22 +19,26 @@ const USED_PAGES: u64 = 1370;
 const READ_AT: usize = MIB;
 const READ_LENGTH: usize = 64 * KIB;
 
-fn unpack(archive: &str, folder: &Path) {
-    let fixtures = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1");
+fn unpack(format: &str, archive: &str, folder: &Path) {
+    let fixtures = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(format);
     fs::create_dir_all(folder).unwrap();
     let archive = fixtures.join(format!("{archive}.tar.gz"));
     run(Command::new("tar").arg("-xpf").arg(archive).arg("-C").arg(folder));
 }
 
 /// The origin that the caches were made from, and the cache that was left by `end`.
-fn site_after(end: &str) -> Site {
+pub fn site_of(format: &str, end: &str) -> Site {
     let site = Site::on_disk("tmpfs", 32);
-    unpack("origin", &site.export);
-    unpack(end, &site.cache_dir);
+    unpack(format, "origin", &site.export);
+    unpack(format, end, &site.cache_dir);
     site.over(Wire {
         sshfs_options: "fsname=format-1,dir_cache=no,attr_timeout=0,entry_timeout=0",
         ..Wire::uncached()
     })
+}
+
+fn site_after(end: &str) -> Site {
+    site_of("format-1", end)
 }
 
 /// Uses every listing, link target and byte that the cache holds.
@@ -138,7 +142,7 @@ fn a_cache_has_a_format_that_the_first_release_refuses_before_it_holds_a_change(
     let mut mount = site.mount("writeback,writeback_delay=3600");
     fs::write(mount.at("new"), "text").unwrap();
     mount.kill();
-    assert_eq!(fs::read_to_string(mount.id_dir().join("format")).unwrap(), "2\n");
+    assert_eq!(fs::read_to_string(mount.id_dir().join("format")).unwrap(), "3\n");
     mount.start();
     mount.send_pending();
     assert_eq!(fs::read(site.at("new")).unwrap(), b"text");

@@ -58,6 +58,14 @@ impl Behind {
                 let is_recent =
                     self.runtime.now().since(checked) < self.settings.get().file_timeouts.min;
                 edits.arrived(file.watch(), !could_repeat, is_recent && real.nlink == shown.nlink);
+                if could_repeat {
+                    file.watch().note_written();
+                }
+                // Removing one of its names has moved its ctime.
+                if real.is_file() && real.nlink != shown.nlink {
+                    turn.begin_blind();
+                    let _ = turn.finish_forced(&Context::background(Who::Owner));
+                }
             }
             None if shown.nlink == 0 => turn.cancel(),
             None => {

@@ -71,7 +71,7 @@ impl Behind {
             !is_orphan && self.is_online() && writers.iter().any(|it| it.descriptor().is_open());
         let by = if is_orphan { self.author_of_orphan(cx, 0) } else { self.author(cx, way, 0) }?;
         let Some(by) = by.filter(|_| !is_through) else { return Ok(None) };
-        let _ = turn.settle(&self.lenient(cx));
+        self.settle(cx, turn);
         let recorded = self.alter(cx, turn, &by, &Alteration::Attributes(change))?;
         Ok(recorded.map(|(attr, _)| {
             turn.moves_mtime();
@@ -109,7 +109,11 @@ impl Behind {
             {
                 return Err(Errno::EOPNOTSUPP.into());
             }
-            (_, found) => found.is_ok(),
+            (_, Ok(_)) => true,
+            (_, Err(Error::Os(Errno::ENODATA))) => false,
+            // Only the origin knows, and the outcome depends on it.
+            (_, Err(_)) if (value.is_none() || flags != 0) && !is_new => return Ok(None),
+            (_, Err(_)) => false,
         };
         if let Some(mode) =
             value.filter(|_| name == ACCESS_ACL && !exists).and_then(mode_of_plain_acl)
@@ -141,7 +145,7 @@ impl Behind {
             self.author(cx, way, 0)
         }?;
         let (Some(by), true) = (by, self.may(cx, id, libc::W_OK)?) else { return Ok(None) };
-        let _ = turn.settle(&lenient);
+        self.settle(cx, turn);
         Ok(self.alter(cx, turn, &by, &Alteration::Xattr(name, value))?.map(|(attr, _)| {
             self.show(turn, attr);
             xattrs.forget(id);

@@ -40,7 +40,7 @@ impl Behind {
         if !matches!(way, Way::Behind(_)) || is_through && is_online {
             return Ok(None);
         }
-        let _ = turn.settle(&self.lenient(cx));
+        self.settle(cx, turn);
         let (copy, facts) = file.copy(cx, Need::Blocks)?;
         let size = facts.attr.size;
         let is_whole = copy.as_ref().is_some_and(|copy| copy.digest().is_some())
@@ -180,7 +180,7 @@ impl Behind {
         let by = if size > 0 || is_through || self.is_orphan(turn) {
             self.author_of_bytes(cx, turn, way, through, 0)?
         } else {
-            let _ = turn.settle(&self.lenient(cx));
+            self.settle(cx, turn);
             self.author(cx, way, 0)?
         };
         let Some(by) = by else { return Ok(None) };

@@ -31,6 +31,9 @@ impl Behind {
         let way = self.way(id, None, Concerns::Contents, false);
         if matches!(way, Way::Behind(_)) && !self.settings.get().cto {
             names.lookups().revalidate(&self.lenient(cx), id).or_else(unless_offline)?;
+            // It has names that are not known here, and the kernel's second try finds the one that it has come by.
+            let facts = file.facts();
+            (facts.named || facts.was_removed()).then_some(()).ok_or(STALE)?;
             let reads = if flags & OFlag::O_ACCMODE == OFlag::O_WRONLY { 0 } else { libc::R_OK };
             let is_at_hand = flags.contains(OFlag::O_TRUNC)
                 || self.pending.is_whole(id)
@@ -198,7 +201,7 @@ impl Behind {
         record: impl FnOnce(&Recorder, &Target) -> Result<Option<T>>,
     ) -> Result<Option<T>> {
         let (lookups, id) = (self.ground().names.lookups(), turn.file().id());
-        let stop = self.stop(cx, turn.file(), is_kept);
+        let stop = self.stop_to_overwrite(cx, turn.file(), is_kept);
         let _lease = match lookups.lease(cx, &[Claim::Node(id)]) {
             Err(Error::Os(Errno::ESTALE)) if turn.file().facts().was_removed() => None,
             // It has lost its name elsewhere, so only a descriptor can reach it.
@@ -211,11 +214,11 @@ impl Behind {
     }
 
     pub(super) fn author_of_orphan(&self, cx: &Context, bytes: u64) -> Result<Option<Author>> {
-        Ok(self
-            .pending
-            .book()
-            .has_room_for(bytes)
-            .then(|| Author { who: cx.who().clone(), guard: None }))
+        Ok(self.pending.book().has_room_for(bytes).then(|| Author {
+            who: cx.who().clone(),
+            session: None,
+            guard: None,
+        }))
     }
 
     pub(super) fn alter(

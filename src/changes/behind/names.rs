@@ -1,7 +1,7 @@
 //! Records the changes to names: making, linking, renaming and removing.
 
 use super::super::change::{Change, Created, Outcome};
-use super::super::turn::Turn;
+use super::super::turn::{Ground, Turn};
 use super::way::{Behind, Concerns, Way};
 use crate::call::Context;
 use crate::copies::NodeId;
@@ -12,11 +12,21 @@ use crate::pending::{Author, Depth, New, Stop};
 use nix::errno::Errno;
 use nix::fcntl::OFlag;
 use std::ffi::OsStr;
+use std::iter::successors;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::sync::Arc;
 
 const NAME_MAX: u64 = 255;
+const ACLS: [&str; 2] = ["system.posix_acl_default", "system.nfs4_acl"];
 const CHANGES_FOLDER: i32 = libc::W_OK | libc::X_OK;
+
+/// What a folder hands down to new files.
+#[derive(PartialEq)]
+struct Heritage {
+    group: Option<u32>,
+    acls: [Option<Arc<[u8]>>; 2],
+}
 
 impl Behind {
     /// For any change but that of one file.
@@ -139,6 +149,10 @@ impl Behind {
         new: New<'_>,
     ) -> Result<Option<(Entry, Seen)>> {
         let names = &self.ground().names;
+        // Only the origin knows what a default ACL makes of the mode.
+        if self.rule(cx, parent, ACLS[0]).is_some() && self.is_online() {
+            return Ok(None);
+        }
         let link = name.map(|name| Link::new(parent, name));
         let _lease = names
             .lookups()
@@ -201,8 +215,8 @@ impl Behind {
                 (New { mode, rdev: 0, link_target: target.as_bytes() }, habits.keeps_modes)
             }
         };
-        // What the origin may not be able to hold is for it to refuse, while it is there.
-        if !is_taken && self.is_online() {
+        // What the origin may not be able to hold is for it to refuse.
+        if !is_taken {
             return Ok(None);
         }
         Ok(self.add(cx, by, (link.parent, Some(&link.name)), new)?.map(|added| added.0))
@@ -211,19 +225,51 @@ impl Behind {
     /// Takes a file's turn, with the version known that its earlier writes have led to.
     fn settled_turn(&self, cx: &Context, id: NodeId) -> Result<Turn<'_>> {
         let turn = self.sender.turn(cx, self.content.open(id)?)?;
-        let _ = turn.settle(&self.lenient(cx));
+        self.settle(cx, &turn);
         Ok(turn)
     }
 
-    fn check_one_filesystem(&self, one: NodeId, other: NodeId) -> Result<()> {
-        let device = |id| self.ground().names.memory().facts(id).map(|facts| facts.device);
-        let (one, other) = (device(one)?, device(other)?);
-        if one == other || one == 0 || other == 0 { Ok(()) } else { Err(Errno::EXDEV.into()) }
+    /// Whether a file may get a name in this folder without the origin's having it first.
+    fn may_enter(&self, cx: &Context, id: NodeId, folder: NodeId) -> Result<bool> {
+        let names = &self.ground().names;
+        let (file, to) = (names.memory().facts(id)?, names.memory().facts(folder)?);
+        if file.device != to.device && file.device != 0 && to.device != 0 {
+            // The origin's client has another number after each reconnection.
+            return if self.is_online() { Ok(false) } else { Err(Errno::EXDEV.into()) };
+        }
+        // A new file is made under its last name, and would inherit from that folder.
+        let from = names.outline(|tree| tree.parent(id)).filter(|from| *from != folder);
+        let is_loose = !file.attr.is_folder() && self.pending.is_new(id);
+        from.filter(|_| is_loose)
+            .map_or(Ok(true), |from| Ok(self.heritage(cx, from)? == self.heritage(cx, folder)?))
+    }
+
+    /// What a new file gets from this folder.
+    fn heritage(&self, cx: &Context, folder: NodeId) -> Result<Heritage> {
+        let names = &self.ground().names;
+        let attr = names.memory().facts(folder)?.attr;
+        let acl = |name| self.rule(cx, folder, name);
+        Ok(Heritage {
+            group: (attr.mode & libc::S_ISGID != 0).then_some(attr.gid),
+            acls: ACLS.map(acl),
+        })
+    }
+
+    /// A folder's ACL of this kind. A new one has that of the nearest which the origin has.
+    fn rule(&self, cx: &Context, folder: NodeId, name: &str) -> Option<Arc<[u8]>> {
+        let Ground { names, origin, .. } = self.ground();
+        let mut folders = successors(Some(folder), |id| names.outline(|tree| tree.parent(*id)));
+        let known = folders
+            .find(|id| !self.pending.is_new(*id))
+            .filter(|_| origin.habits().knows_identity())?;
+        names.xattrs().get(&self.lenient(cx), known, Some(name.as_ref())).ok()
     }
 
     fn link(&self, cx: &Context, by: &Author, id: NodeId, to: &Link) -> Result<Option<Entry>> {
         let (names, turn) = (&self.ground().names, self.settled_turn(cx, id)?);
-        self.check_one_filesystem(id, to.parent)?;
+        if !self.may_enter(cx, id, to.parent)? {
+            return Ok(None);
+        }
         let (stop, from) = (self.stop(cx, turn.file(), false), names.lookups().link_for(cx, id));
         let source =
             from.as_ref().map_or(Claim::Node(to.parent), |it| Claim::Name(it.parent, &it.name));
@@ -303,11 +349,15 @@ impl Behind {
         if other == Some(id) || other.is_some() && flags & libc::RENAME_NOREPLACE != 0 {
             return Ok(None);
         }
-        self.check_one_filesystem(from.parent, to.parent)?;
+        if from.parent != to.parent && !self.may_enter(cx, id, to.parent)? {
+            return Ok(None);
+        }
         let files = [id].into_iter().chain(other).map(|id| self.content.open(id));
         let turns = self.sender.turns(cx, files.collect::<Result<_>>()?)?;
-        turns.iter().for_each(|turn| _ = turn.settle(&self.lenient(cx)));
-        let stops: Vec<_> = turns.iter().map(|turn| self.stop(cx, turn.file(), false)).collect();
+        turns.iter().for_each(|turn| self.settle(cx, turn));
+        let replaced = turns.get(1).map(|turn| self.stop_to_overwrite(cx, turn.file(), false));
+        let stops: Vec<_> =
+            [self.stop(cx, turns[0].file(), false)].into_iter().chain(replaced).collect();
         let moves_folder_away = stops[0].attr.is_folder() && from.parent != to.parent;
         if !turns.get(1).map_or(Ok(true), |turn| self.may_lose_name(cx, turn))?
             || moves_folder_away && !self.may(cx, id, libc::W_OK)?

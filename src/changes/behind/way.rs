@@ -1,11 +1,11 @@
 //! Which way a change takes, and what the log must be told of the files that it concerns.
 
 use super::super::sender::Sender;
-use super::super::turn::Ground;
+use super::super::turn::{Ground, Turn};
 use super::guards::Guards;
-use crate::call::{Context, Who};
+use crate::call::{Context, Who, session_of};
 use crate::content::{Content, Need, OpenFile};
-use crate::copies::{Copies, NodeId};
+use crate::copies::{BLOCK, Copies, Digest, NodeId};
 use crate::error::{Error, Result};
 use crate::names::{Certainty, Facts, Link, Name};
 use crate::origin::{Attr, Freshness, Seen, Stamp};
@@ -21,6 +21,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 const CONSENTS_KEPT: usize = 1 << 16;
+const LARGEST_FETCHED: u64 = 1 << 20;
 
 /// Whether a change is recorded, or goes straight to the origin.
 #[derive(Clone)]
@@ -40,8 +41,8 @@ pub(super) enum Concerns {
     Contents,
 }
 
-/// A node with its mode and owners, and whom the origin has let change it.
-type Consent = (NodeId, [u32; 3], Who);
+/// A node with its mode and owners, and whom the origin has let do what to it.
+type Consent = (NodeId, [u32; 3], Who, i32);
 
 /// Write-back as `changes` sees it. The other files of this folder add its methods.
 pub(in crate::changes) struct Behind {
@@ -132,7 +133,11 @@ impl Behind {
         let limit =
             if bytes == 0 { 0 } else { self.settings.get().max_pending.unwrap_or_else(half) };
         let has_room = self.pending.room(cx, bytes, limit)? == Room::Enough;
-        Ok(has_room.then(|| Author { who: cx.who().clone(), guard: guard.clone() }))
+        Ok(has_room.then(|| Author {
+            who: cx.who().clone(),
+            session: session_of(cx.caller.pid),
+            guard: guard.clone(),
+        }))
     }
 
     /// Waits for what is pending to get out of the way of a change to these paths.
@@ -156,7 +161,7 @@ impl Behind {
         if !options.allow_other || self.pending.is_new(id) || !self.is_online() {
             return self.foresee(id, by_modes, Errno::EACCES);
         }
-        let consent = (id, [attr.mode, attr.uid, attr.gid], cx.who().clone());
+        let consent = (id, [attr.mode, attr.uid, attr.gid], cx.who().clone(), mask);
         if self.consents.lock().get(&consent, self.runtime.now()).is_none() {
             match names.lookups().with_subject(cx, id, |it| origin.access(cx, it, mask)) {
                 Err(Error::Offline) => return self.foresee(id, by_modes, Errno::EACCES),
@@ -173,6 +178,16 @@ impl Behind {
     pub(super) fn foresee(&self, id: NodeId, is_allowed: bool, refusal: Errno) -> Result<bool> {
         let is_final = !is_allowed && (self.pending.is_new(id) || !self.is_online());
         if is_final { Err(refusal.into()) } else { Ok(is_allowed) }
+    }
+
+    /// Makes the file's version one that the origin has given. After a crash the store may have one from
+    /// before our own last change, which would be taken for a conflict.
+    pub(super) fn settle(&self, cx: &Context, turn: &Turn<'_>) {
+        let (cx, file) = (&self.lenient(cx), turn.file());
+        let _ = turn.settle(cx);
+        if file.facts().is_hearsay() {
+            let _ = self.ground().names.lookups().revalidate(cx, file.id());
+        }
     }
 
     /// Whether the caller may do what only a file's owner may.
@@ -201,12 +216,41 @@ impl Behind {
             Stamp::from(self.runtime.wall() - self.runtime.now().since(facts.changed));
         let was_young = facts.changed == Tick::ZERO
             || known_since.since(facts.attr.ctime) < facts.attr.clock_step();
+        let is_coarse = !self.ground().origin.habits().real_ctime;
         match facts.certainty {
             _ if facts.is_changing() => true,
             Certainty::Sure => false,
-            Certainty::Carried => was_young && !self.ground().origin.habits().real_ctime,
+            Certainty::Carried => was_young && is_coarse,
             Certainty::Young | Certainty::Doubtful => true,
         }
+    }
+
+    /// Whether another machine could yet rewrite the file, and leave its version as it is.
+    fn is_young(&self, file: &OpenFile) -> bool {
+        let Facts { attr, changed, .. } = file.facts();
+        !self.ground().origin.habits().real_ctime
+            && self.runtime.now().since(changed) < attr.clock_step()
+            && file.watch().is_recent()
+    }
+
+    /// [`Behind::stop`] for a file whose bytes are about to be replaced. If it is young and small, they are
+    /// fetched for their digest.
+    pub(super) fn stop_to_overwrite(&self, cx: &Context, file: &OpenFile, is_kept: bool) -> Stop {
+        let (stop, cx) = (self.stop(cx, file, is_kept), &self.lenient(cx));
+        let is_due = stop.attr.is_file()
+            && stop.attr.size <= LARGEST_FETCHED
+            && self.pending.item_of(file.id()).is_none()
+            && self.is_young(file);
+        if !is_due {
+            return stop;
+        }
+        let fetch = || {
+            let (mut digest, size) = (Digest::default(), stop.attr.size);
+            let bytes = file.read(cx, 0..size, None, |_| ()).ok()?;
+            bytes.chunks(BLOCK as usize).for_each(|block| digest.add(block));
+            (file.facts().attr.version() == stop.attr.version()).then(|| digest.finish())
+        };
+        Stop { digest: stop.digest.or_else(fetch), could_repeat: true, ..stop }
     }
 
     /// A file as it has been seen here. Its digest is taken if its timestamps could repeat, or with

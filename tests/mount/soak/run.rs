@@ -119,7 +119,10 @@ fn inflict_faults(
         if !happens_within(RECOVERY, || serve() || world.is_over.load(Relaxed)) {
             let pids = mounts.iter().map(Mount::pid).chain([std::process::id() as _]);
             let stacks: String = pids.map(|pid| kernel_stacks(&pid.to_string())).collect();
-            return world.report(format!("a mount takes no more changes: {:?} of {wanted:?}{stacks}", world.changes));
+            return world.report(format!(
+                "a mount takes no more changes: {:?} of {wanted:?}{stacks}",
+                world.changes
+            ));
         }
         if first_fault.get_or_insert_with(Instant::now).elapsed() > length
             || world.is_over.load(Relaxed)

@@ -238,3 +238,58 @@ fn pending_changes_never_go_to_another_source() {
     sync(&mount);
     assert_eq!(texts(&site.export), ["file=ours"]);
 }
+
+#[test]
+fn a_new_file_takes_a_name_that_has_become_free() {
+    let site = Site::local();
+    site.put("last", "old");
+    let mount = site.mount(&format!("{HELD},actimeo=600"));
+    sh(mount.root(), "ls -l; echo new >tmp; mv tmp last");
+    fs::remove_file(site.at("last")).unwrap();
+    sync(&mount);
+    assert_eq!(texts(&site.export), ["last=new"]);
+}
+
+#[test]
+fn a_text_file_that_is_edited_after_a_lock_has_ended_conflicts_alone() {
+    let site = sshfs_site();
+    ["db", "paper"].iter().for_each(|name| site.put(name, "old\n"));
+    let mount = site.mount(HELD);
+    snapshot(mount.root());
+    wait_for_copies(&mount, 2);
+    site.link().cut();
+    wait_for_state(&mount, "offline");
+    let db = open_rw(mount.at("db"));
+    db.lock().unwrap();
+    sh(mount.root(), "echo ours >>db");
+    db.unlock().unwrap();
+    drop(db);
+    sh(mount.root(), "echo ours >>paper");
+    sh(&site.export, "echo their >>paper");
+    site.link().remount();
+    failure(&["sync"], mount.root());
+    assert_eq!(texts(&site.export), ["db=old|ours", "paper.conflict=old|ours", "paper=old|their"]);
+}
+
+fn our_own_changes_are_no_conflict((first, crashes): (fn(&Path), bool)) {
+    let site = Site::local();
+    let files: Vec<_> = (0..50).map(|n| n.to_string()).collect();
+    files.iter().for_each(|name| site.put(name, "old"));
+    let mut mount = site.mount(&format!("{HELD},actimeo=600,noprefetch"));
+    sh(mount.root(), "ls -l");
+    files.iter().for_each(|name| first(&mount.at(name)));
+    sync(&mount);
+    if crashes {
+        mount.crash();
+    }
+    files.iter().for_each(|name| fs::remove_file(mount.at(name)).unwrap());
+    sync(&mount);
+    assert!(names(&site.export).is_empty());
+}
+cases!(our_own_changes_are_no_conflict:
+    after_a_crash = (|path| chmod(path, 0o600), true),
+    after_a_link_has_come_and_gone = (|path| {
+        let other = path.with_extension("link");
+        fs::hard_link(path, &other).and_then(|()| fs::remove_file(other)).unwrap();
+    }, false),
+);

@@ -175,6 +175,44 @@ fn a_torn_tail_is_dropped() {
     assert_eq!((size(site.at("4")), mount.logged("damaged")), (0, 0));
 }
 
+fn a_page_that_a_power_cut_has_lost(is_synced: bool) {
+    let site = Site::local();
+    let mut mount = site.mount(HELD);
+    for n in 0..5 {
+        fs::write(mount.at(n.to_string()), seeded(n, 10_000)).unwrap();
+        if n == 0 || is_synced && n == 4 {
+            File::open(mount.at(n.to_string())).unwrap().sync_all().unwrap();
+        }
+    }
+    mount.kill();
+    let log =
+        files_under(mount.id_dir().join("pending")).into_iter().max_by_key(|it| it.1).unwrap().0;
+    let page = (offset_of(&fs::read(&log).unwrap(), 2) + 10_000) / 4096 * 4096;
+    open_rw(&log).write_all_at(&[0; 8192], page).unwrap();
+    mount.start();
+    if is_synced {
+        assert!(failure(&["sync"], mount.root()).contains("damaged"));
+        return drop(mount.command(&["pending", "--discard"], ""));
+    }
+    sync(&mount);
+    (0..2)
+        .for_each(|n| assert_bytes(&fs::read(site.at(n.to_string())).unwrap(), &seeded(n, 10_000)));
+    assert_eq!((names(&site.export).len(), mount.logged("damaged")), (3, 0));
+}
+cases!(a_page_that_a_power_cut_has_lost: ends_the_log = false, is_damage_if_it_was_synced = true);
+
+#[test]
+fn an_open_file_without_a_name_does_not_read_as_empty_after_a_crash() {
+    let site = Site::local();
+    let mut mount = site.mount(HELD);
+    names(mount.root());
+    let file = open_rw(mount.at("scratch"));
+    fs::remove_file(mount.at("scratch")).unwrap();
+    file.write_all_at(b"text", 0).and_then(|()| file.sync_all()).unwrap();
+    mount.crash();
+    assert_eq!(errno(file.read_at(&mut [0; 4], 0)), nix::errno::Errno::EIO);
+}
+
 #[test]
 fn damaged_bytes_are_reported_by_path_kept_for_saving_and_never_sent() {
     let site = Site::local();

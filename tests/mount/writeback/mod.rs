@@ -1,8 +1,11 @@
 //! Write-back: what is shown, what is sent and in which order, and what is never lost.
 
+mod access;
 pub mod conflicts;
+mod cuts;
 mod durability;
 mod git;
+mod old_logs;
 mod refusals;
 pub mod sending;
 

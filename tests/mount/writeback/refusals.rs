@@ -188,3 +188,50 @@ cases!(with_a_bad_cache_disk_writes_go_through_in_order:
     read_only = "mount -o remount,abort disk",
     deleted = "rm -r disk/cache; sleep 1",
 );
+
+#[test]
+fn without_room_only_a_removal_from_another_session_goes_ahead() {
+    let site = Site::on_disk("tmpfs", 4);
+    site.put("input", seeded(1, 3 * MIB));
+    site.put("other", "");
+    let mount = site.mount(HELD);
+    sh(mount.root(), "ls; gzip input; setsid -w rm other");
+    assert!(failure(&["sync"], mount.root()).contains("/input.gz: refused: No space left"));
+    failure(&["sync"], mount.root());
+    assert_eq!(names(&site.export), ["input"]);
+    sh(site.scratch.root(), "mount -o remount,size=8M export");
+    sync(&mount);
+    assert_eq!(names(&site.export), ["input.gz"]);
+}
+
+fn saves_behind_refused_files_arrive(cure: &str) {
+    let site = Site::on_disk("tmpfs", 1);
+    ["doc", "notes"].into_iter().for_each(|name| site.put(name, "old"));
+    let mount = site.mount(HELD);
+    let work = "ls -l; save() { echo $2 >tmp; mv tmp $1; }; fill() { head -c 2M /dev/urandom >$1; }
+        fill big1; save notes 1; save doc 1; fill big2; save notes 2";
+    sh(mount.root(), work);
+    assert!(failure(&["sync"], mount.root()).contains("No space left"));
+    sh(site.scratch.root(), cure);
+    // The second file is refused only once the first has made way.
+    command(&["sync", "--timeout", "60"], mount.root());
+    sync(&mount);
+    assert_eq!(sh(&site.export, "cat doc notes"), "1\n2\n");
+    assert_same_tree(&site.export, mount.root());
+}
+cases!(saves_behind_refused_files_arrive:
+    once_there_is_room = "mount -o remount,size=8M export",
+    once_those_are_removed = "rm mount/big1 mount/big2",
+);
+
+#[test]
+fn what_only_the_origin_can_judge_fails_at_the_call_in_an_outage() {
+    let site = sshfs_site();
+    let mount = site.mount(HELD);
+    names(mount.root());
+    site.link().cut();
+    wait_for_state(&mount, "offline");
+    assert_eq!(errno(std::os::unix::net::UnixListener::bind(mount.at("socket"))), Errno::EHOSTDOWN);
+    site.link().remount();
+    assert!(pending(&mount).is_empty());
+}

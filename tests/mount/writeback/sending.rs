@@ -195,7 +195,10 @@ fn only_the_changed_ranges_go_out_and_nothing_is_fetched_again() {
         assert_bytes(&mount.read("new"), &seeded(2, 300 * KIB));
     });
     assert_bytes(&fs::read(site.at("old")).unwrap(), &bytes);
-    assert!(cost.bytes_up < 350 * KIB as u64 && cost.data_bytes == 0, "{cost:?}");
+    // Another write in the same second would not show in their times, so they are compared once: the small
+    // file whole, and the large one by its ends.
+    let compared = (300 + 2 * 128) * KIB as u64;
+    assert!(cost.bytes_up < 350 * KIB as u64 && cost.data_bytes <= compared, "{cost:?}");
 }
 
 #[test]

@@ -1,0 +1,102 @@
+//! Removes temporary names from the origin.
+
+use super::courier::Courier;
+use super::entry::{Action, Entry, Mark, Place, Step};
+use super::errand::Errand;
+use crate::error::{Error, Result, STALE};
+use crate::origin::{AttrChange, Freshness, Listed, Subject};
+use crate::text::escape;
+use nix::errno::Errno;
+use std::path::{Path, PathBuf};
+
+/// So many folders are tried for the new name of one that has been renamed elsewhere.
+const MOST_SIBLINGS: usize = 64;
+
+/// Removes what has been uploaded of files that were removed since. False if the origin has gone away.
+pub(super) fn sweep_abandoned(courier: &Courier) -> bool {
+    let desk = courier.book.desk();
+    let is_abandoned = |id| !desk.state.has(id, |item| item.events > 0 && item.attr.nlink > 0);
+    let abandoned = desk.state.staged.iter().filter(|(id, _)| is_abandoned(**id));
+    let abandoned: Vec<_> = abandoned.map(|(id, staging)| (*id, staging.clone())).collect();
+    drop(desk);
+    abandoned.into_iter().all(|(id, staging)| {
+        let action = Action::Remove { place: staging.place.clone() };
+        let step = Step { at: Mark(0), author: staging.author, covers: Vec::new(), action };
+        let is_swept = courier.errand(&step).map_or(Ok(()), |it| it.sweep(&staging.place)).is_ok();
+        courier
+            .book
+            .note(|draft| draft.entries.extend(is_swept.then_some(Entry::Staged(id, None))));
+        is_swept
+    })
+}
+
+impl Errand<'_> {
+    /// Removes a temporary name and all under it. It fails only if the origin cannot be asked.
+    pub fn sweep(&self, place: &Place) -> Result<()> {
+        let Ok(path) = self.path(place) else { return Ok(()) };
+        let mut removed = remove_all(self, &path);
+        if matches!(removed, Err(STALE | Error::Os(Errno::ENOENT))) {
+            let mut others = self.after_renames(&path)?.into_iter();
+            removed = others.try_for_each(|other| remove_all(self, &other).or_else(unless_away));
+        }
+        match removed {
+            Err(Error::Os(errno)) if errno != Errno::EIO => {
+                if self.origin.stat(&self.cx, &path, Freshness::Forced).is_ok() {
+                    log::warn!("cannot remove {} from the origin: {}", escape(path), errno.desc());
+                }
+                Ok(())
+            }
+            removed => removed,
+        }
+    }
+
+    /// Where a path may lead now, if one of its folders has been given another name beside its old one.
+    fn after_renames(&self, path: &Path) -> Result<Vec<PathBuf>> {
+        let Errand { origin, cx, .. } = self;
+        let mut lost = None;
+        for folder in path.ancestors().skip(1) {
+            match origin.try_folder(cx, folder) {
+                Err(STALE | Error::Os(Errno::ENOENT)) => lost = Some(folder),
+                tried => {
+                    tried.or_else(unless_away)?;
+                    break;
+                }
+            }
+        }
+        let Some((above, rest)) =
+            lost.and_then(|lost| lost.parent().zip(path.strip_prefix(lost).ok()))
+        else {
+            return Ok(Vec::new());
+        };
+        let names = origin.list(cx, above, Freshness::Forced).map(|listing| listing.entries);
+        let names = names.or_else(|error| unless_away(error).map(|()| Vec::new()))?.into_iter();
+        let folders =
+            names.filter(|it| !matches!(it.1, Listed::Stat(stat) if !stat.attr.is_folder()));
+        Ok(folders.take(MOST_SIBLINGS).map(|(name, _)| above.join(name).join(rest)).collect())
+    }
+}
+
+fn unless_away(error: Error) -> Result<()> {
+    if matches!(error, Error::Offline | Error::Os(Errno::EIO)) { Err(error) } else { Ok(()) }
+}
+
+fn remove_all(errand: &Errand<'_>, path: &Path) -> Result<()> {
+    let Errand { origin, cx, .. } = errand;
+    let attr = origin.stat(cx, path, Freshness::Forced)?.attr;
+    if attr.is_folder() {
+        if attr.mode & 0o700 != 0o700 {
+            let open = AttrChange { mode: Some(0o700), ..AttrChange::default() };
+            origin.set_attr(cx, Subject::Named(path, &attr), &open)?;
+        }
+        for (name, listed) in origin.list(cx, path, Freshness::Forced)?.entries {
+            match listed {
+                Listed::Stat(stat) if !stat.attr.is_folder() => {
+                    origin.remove(cx, &path.join(name), false)
+                }
+                _ => remove_all(errand, &path.join(name)),
+            }
+            .or_else(|error| if error == Errno::ENOENT.into() { Ok(()) } else { Err(error) })?;
+        }
+    }
+    origin.remove(cx, path, attr.is_folder())
+}

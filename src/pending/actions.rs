@@ -209,8 +209,10 @@ impl Errand<'_> {
             return Ok(());
         };
         let (is_base, attr) = (self.checks().is_base(&path, &mut theirs, &base)?, theirs.attr);
+        let is_changed =
+            !is_base && self.checks().half_sent(&path, &mut theirs, id, None)?.is_none();
         self.checks().finish(&path, Some(theirs));
-        if !is_base && is_taken || self.goes_aside {
+        if is_changed && is_taken || self.goes_aside {
             // This is how editors save. Theirs keeps the name, and the new file will go beside it.
             outcome.add(Entry::There(own, None));
             outcome.dropped(from, "it was changed elsewhere, and so is not renamed");

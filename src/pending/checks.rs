@@ -156,7 +156,9 @@ impl Checks<'_> {
         let all = marks.into_iter().flatten().map(|mark| Snapshot::take(self.book, id, mark));
         let all = all.collect::<Result<Vec<_>>>()?;
         let [_, .., ours] = &all[..] else { return Ok(None) };
-        let Some(base) = ours.base.filter(|base| base.attr.same_file(&theirs.attr)) else {
+        let Some(base) =
+            ours.base.filter(|base| theirs.attr.is_file() && base.attr.same_file(&theirs.attr))
+        else {
             return Ok(None);
         };
         let versions: Vec<_> = all.iter().map(|it| &it.contents).filter(|it| it.is_whole).collect();

@@ -4,7 +4,7 @@ use super::book::{Book, Cache};
 use super::contents::Contents;
 use super::desk::{Desk, Job};
 use super::discard::{self, DiscardError};
-use super::entry::{Entry, Event, ItemId, Mark, Place, TOP};
+use super::entry::{Entry, Event, ItemId, Mark, Place, TOP, What};
 use super::recorder::Recorder;
 use super::report::{self, Line, Scope, Standing, Totals};
 use super::schedule::is_lack_of_room;
@@ -175,6 +175,11 @@ impl Pending {
     /// Whether the origin has never had it.
     pub fn is_new(&self, node: NodeId) -> bool {
         self.has(node, |item| item.base.is_none())
+    }
+
+    /// Whether its group is set whatever it inherits.
+    pub fn is_given_a_group(&self, node: NodeId) -> bool {
+        self.has(node, |item| item.pieces.iter().any(|piece| matches!(piece.what, What::Gid(_))))
     }
 
     /// A program has closed one of the file's descriptors, or with `is_sync` called `fsync`.

@@ -155,34 +155,37 @@ fn find(
 
 /// Fills in the outcome of a step that has arrived, and fails for any other.
 fn recognise(errand: &Errand<'_>, outcome: &mut Outcome) -> Result<()> {
-    let is_item = |base: Base| {
-        move |_: &Path, theirs: &mut Theirs| {
-            let (found, own) = (&theirs.attr, &base.attr);
-            Ok(if own.is_file() { looks_like(found, own) } else { found.same_file(own) })
-        }
+    let find_item = |outcome: &mut Outcome, place, id| {
+        let base = errand.base_of(id)?;
+        let is_base = |found: &Attr| {
+            if base.attr.is_file() {
+                looks_like(found, &base.attr)
+            } else {
+                found.same_file(&base.attr)
+            }
+        };
+        let attr = find(errand, outcome, (place, id), false, |path, theirs| {
+            Ok(is_base(&theirs.attr)
+                || errand.checks().half_sent(path, theirs, id, None)?.is_some())
+        })?;
+        outcome.entries.extend(is_base(&attr).then_some(Entry::Base(id, Base { attr, ..base })));
+        Ok(())
     };
     match &errand.step.action {
         Action::Put { place, item, through } => {
             let of = Snapshot::take(errand.book, *item, *through)?;
             find_upload(errand, outcome, place, &of, false)
         }
-        Action::Link { place, item } => {
-            let base = errand.base_of(*item)?;
-            let attr = find(errand, outcome, (place, *item), false, is_item(base))?;
-            outcome.add(Entry::Base(*item, Base { attr, ..base }));
-            Ok(())
-        }
+        Action::Link { place, item } => find_item(outcome, place, *item),
         Action::Move { from, place, item } => {
-            let (base, desk) = (errand.base_of(*item)?, errand.book.desk());
+            let desk = errand.book.desk();
             let source = Some(from).filter(|from| desk.state.there(from) == Some(*item));
             let source = source.or_else(|| desk.state.place_there(*item)).cloned().ok_or(STALE)?;
             drop(desk);
             errand.look(&errand.path(&source)?)?.map_or(Ok(()), |_| Err(NOT_ARRIVED))?;
             outcome.add(Entry::There(source.clone(), None));
             outcome.entries.extend((source != *from).then_some(Entry::Here(source, None)));
-            let attr = find(errand, outcome, (place, *item), false, is_item(base))?;
-            outcome.add(Entry::Base(*item, Base { attr, ..base }));
-            Ok(())
+            find_item(outcome, place, *item)
         }
         Action::Remove { place } => {
             errand.look(&errand.path(place)?)?.map_or(Ok(()), |_| Err(NOT_ARRIVED))?;

@@ -23,7 +23,8 @@ impl Inodes {
                 || state.size.is_unheard_of(size)
                 || self.notifier.is_about_to_drop_pages(inode.id);
             let gained = state.size.at_least()..size;
-            let is_due = (is_news || !only_news) && state.views.current == inode.view;
+            let is_due =
+                (is_news || !only_news) && !cx.stale_ok && state.views.current == inode.view;
             (is_due && !gained.is_empty()).then(|| (reader.clone(), gained, is_news))
         });
         let Some(((reader, gained, is_news), kernel)) = found.flatten().zip(self.notifier.kernel())

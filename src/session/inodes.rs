@@ -205,9 +205,7 @@ impl Inodes {
             shard.get_mut(id).map_or((0, None), |counted| (counted.size, Some(counted.pages)));
         let mut size = KernelSize::new(size, self.page);
         size.is_inherited = id < self.first_own_id;
-        if pages == Some(Generation::NONE) {
-            size.may_be_shorter();
-        }
+
         let state = State::new(size, pages, self.first_number);
         let record =
             Arc::new(Record { id, state: Mutex::new(state), replied: self.runtime.signal() });

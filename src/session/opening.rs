@@ -171,6 +171,7 @@ impl Opener {
             );
         }
         let (mut handle, hit) = self.open_to_read(cx, &record, inode, file, flags)?;
+        self.inodes.grow(cx, inode, false)?;
         if flags & FOR_EXEC != 0 {
             handle.purpose = Purpose::Running(record.state.lock().runners.clone());
         }
@@ -391,6 +392,10 @@ impl Opener {
         let opened = self.inodes.peek(inode.id, |_, state| {
             let current = backing.is_none()
                 && state.pages.replace(facts.generation) == Some(facts.generation);
+            // Nothing has changed elsewhere since the kernel was first given the file's size.
+            if current && !state.has_been_opened() {
+                state.size.reaches(facts.attr.size);
+            }
             if emptied {
                 state.size.told(0, Told::Surely, self.inodes.notifier.moment(inode.id));
             } else if !current && backing.is_none() && state.handles().next().is_none() {

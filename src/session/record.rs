@@ -50,6 +50,7 @@ pub(super) struct State {
     /// By number.
     handles: Vec<(u64, Arc<Handle>)>,
     last_number: u64,
+    has_been_opened: bool,
     /// Shared with each handle through which the file is being run.
     pub runners: Arc<()>,
     pub locks: Weak<FileLocks>,
@@ -75,6 +76,7 @@ impl State {
             file: None,
             handles: Vec::new(),
             last_number,
+            has_been_opened: false,
             runners: Arc::default(),
             locks: Weak::new(),
         }
@@ -92,7 +94,12 @@ impl State {
         self.handles.iter().map(|(_, handle)| handle)
     }
 
+    pub fn has_been_opened(&self) -> bool {
+        self.has_been_opened
+    }
+
     pub fn add(&mut self, handle: Arc<Handle>) -> u64 {
+        self.has_been_opened = true;
         self.last_number += 1;
         self.handles.push((self.last_number, handle));
         self.last_number

@@ -104,7 +104,7 @@ impl KernelSize {
     pub fn new(at_most: u64, page: u64) -> KernelSize {
         KernelSize {
             at_most,
-            at_least: at_most,
+            at_least: 0,
             is_inherited: false,
             right: at_most,
             raises: 0,
@@ -153,10 +153,6 @@ impl KernelSize {
     /// The kernel has at least this size, or is about to.
     pub fn reaches(&mut self, size: u64) {
         self.at_least = self.at_least.max(size);
-    }
-
-    pub fn may_be_shorter(&mut self) {
-        self.at_least = 0;
     }
 
     /// The store has turned out to be wrong about the file, so nothing says what an earlier process has told the kernel.
@@ -501,6 +497,7 @@ mod tests {
     #[test]
     fn a_write_skips_what_the_file_has_gained_elsewhere_but_not_its_own_hole() {
         let mut size = KernelSize::new(100, PAGE);
+        size.reaches(100);
         assert!(size.may_skip(9000) && size.skipped(9000).is_empty());
         size.outdated(Staleness::Bytes, 5000, at(500, 0).now);
         assert_eq!(size.skipped(9000), 100..5000);

@@ -154,6 +154,7 @@ impl Behind {
                 (done(self.set_attr(cx, turn, &way, change, through.as_deref())?), through.as_ref())
             }
             FileChange::SetXattr { name, value, flags } => {
+                self.acls.lock().remove(&file.id());
                 (done(self.set_xattr(cx, turn, &way, name, value.as_deref(), *flags)?), None)
             }
             FileChange::Allocate { writer, mode, offset, length } => {

@@ -9,6 +9,7 @@ mod bytes;
 mod deferrer;
 mod files;
 mod guards;
+mod heritage;
 mod names;
 mod way;
 

@@ -1,7 +1,7 @@
 //! Records the changes to names: making, linking, renaming and removing.
 
 use super::super::change::{Change, Created, Outcome};
-use super::super::turn::{Ground, Turn};
+use super::super::turn::Turn;
 use super::way::{Behind, Concerns, Way};
 use crate::call::Context;
 use crate::copies::NodeId;
@@ -12,21 +12,13 @@ use crate::pending::{Author, Depth, New, Stop};
 use nix::errno::Errno;
 use nix::fcntl::OFlag;
 use std::ffi::OsStr;
-use std::iter::successors;
+
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::Arc;
 
 const NAME_MAX: u64 = 255;
-const ACLS: [&str; 2] = ["system.posix_acl_default", "system.nfs4_acl"];
-const CHANGES_FOLDER: i32 = libc::W_OK | libc::X_OK;
 
-/// What a folder hands down to new files.
-#[derive(PartialEq)]
-struct Heritage {
-    group: Option<u32>,
-    acls: [Option<Arc<[u8]>>; 2],
-}
+const CHANGES_FOLDER: i32 = libc::W_OK | libc::X_OK;
 
 impl Behind {
     /// For any change but that of one file.
@@ -150,7 +142,7 @@ impl Behind {
     ) -> Result<Option<(Entry, Seen)>> {
         let names = &self.ground().names;
         // Only the origin knows what a default ACL makes of the mode.
-        if self.rule(cx, parent, ACLS[0]).is_some() && self.is_online() {
+        if self.is_online() && !self.acl_in(cx, parent).is_empty() {
             return Ok(None);
         }
         let link = name.map(|name| Link::new(parent, name));
@@ -233,36 +225,13 @@ impl Behind {
     fn may_enter(&self, cx: &Context, id: NodeId, folder: NodeId) -> Result<bool> {
         let names = &self.ground().names;
         let (file, to) = (names.memory().facts(id)?, names.memory().facts(folder)?);
-        if file.device != to.device && file.device != 0 && to.device != 0 {
+        let stays = names.outline(|tree| tree.parent(id)) == Some(folder);
+        if !stays && file.device != to.device && file.device != 0 && to.device != 0 {
             // The origin's client has another number after each reconnection.
             return if self.is_online() { Ok(false) } else { Err(Errno::EXDEV.into()) };
         }
-        // A new file is made under its last name, and would inherit from that folder.
-        let from = names.outline(|tree| tree.parent(id)).filter(|from| *from != folder);
         let is_loose = !file.attr.is_folder() && self.pending.is_new(id);
-        from.filter(|_| is_loose)
-            .map_or(Ok(true), |from| Ok(self.heritage(cx, from)? == self.heritage(cx, folder)?))
-    }
-
-    /// What a new file gets from this folder.
-    fn heritage(&self, cx: &Context, folder: NodeId) -> Result<Heritage> {
-        let names = &self.ground().names;
-        let attr = names.memory().facts(folder)?.attr;
-        let acl = |name| self.rule(cx, folder, name);
-        Ok(Heritage {
-            group: (attr.mode & libc::S_ISGID != 0).then_some(attr.gid),
-            acls: ACLS.map(acl),
-        })
-    }
-
-    /// A folder's ACL of this kind. A new one has that of the nearest which the origin has.
-    fn rule(&self, cx: &Context, folder: NodeId, name: &str) -> Option<Arc<[u8]>> {
-        let Ground { names, origin, .. } = self.ground();
-        let mut folders = successors(Some(folder), |id| names.outline(|tree| tree.parent(*id)));
-        let known = folders
-            .find(|id| !self.pending.is_new(*id))
-            .filter(|_| origin.habits().knows_identity())?;
-        names.xattrs().get(&self.lenient(cx), known, Some(name.as_ref())).ok()
+        Ok(!is_loose || self.inherits_alike(cx, id, folder)?)
     }
 
     fn link(&self, cx: &Context, by: &Author, id: NodeId, to: &Link) -> Result<Option<Entry>> {
@@ -349,7 +318,7 @@ impl Behind {
         if other == Some(id) || other.is_some() && flags & libc::RENAME_NOREPLACE != 0 {
             return Ok(None);
         }
-        if from.parent != to.parent && !self.may_enter(cx, id, to.parent)? {
+        if !self.may_enter(cx, id, to.parent)? {
             return Ok(None);
         }
         let files = [id].into_iter().chain(other).map(|id| self.content.open(id));

@@ -21,6 +21,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 const CONSENTS_KEPT: usize = 1 << 16;
+const FOLDERS_KEPT: usize = 1 << 12;
 const LARGEST_FETCHED: u64 = 1 << 20;
 
 /// Whether a change is recorded, or goes straight to the origin.
@@ -54,6 +55,8 @@ pub(in crate::changes) struct Behind {
     pub(super) guards: Guards,
     copies: Arc<Copies>,
     consents: Mutex<Table<Consent, ()>>,
+    /// What each folder hands down.
+    pub(super) acls: Mutex<Table<NodeId, Arc<[u8]>>>,
 }
 
 impl Behind {
@@ -64,7 +67,8 @@ impl Behind {
         pending: Pending,
     ) -> Behind {
         let (guards, consents) = (Guards::default(), Mutex::new(Table::new(CONSENTS_KEPT)));
-        Behind { runtime, settings, sender, content, pending, guards, copies, consents }
+        let acls = Mutex::new(Table::new(FOLDERS_KEPT));
+        Behind { runtime, settings, sender, content, pending, guards, copies, consents, acls }
     }
 
     pub(super) fn ground(&self) -> &Ground {

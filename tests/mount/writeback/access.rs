@@ -27,7 +27,8 @@ fn a_file_inherits_from_the_folder_that_it_is_born_in() {
     let site = Site::local();
     let folders = "mkdir own team acl; chown -R 2001:2001 .; chgrp 3000 team; chmod 2775 team; setfacl -dm u:2002:rwx acl";
     let work = "umask 027; echo >own/a; mv own/a team; echo >team/b; mv team/b own; echo >team/c; ln team/c own; rm team/c
-        umask 077; echo >own/d; mv own/d acl; echo >acl/e; mkdir acl/f; echo >acl/g; mv acl/g own";
+        umask 077; echo >own/d; mv own/d acl; echo >acl/e; mkdir acl/f; echo >acl/g; mv acl/g own
+        mkdir late; echo >late/h; chgrp 3000 late; chmod g+s late; mv late/h late/i";
     let look = |root: &Path| sh(root, "find . | sort | xargs getfacl --numeric");
     let plain = site.scratch.folder("plain");
     [&plain, &site.export].into_iter().for_each(|root| drop(sh(root, folders)));

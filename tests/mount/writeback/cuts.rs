@@ -64,6 +64,21 @@ cases!(a_cut_upload_leaves_no_temporary_name:
 );
 
 #[test]
+fn a_file_that_our_cut_upload_has_torn_is_renamed_without_a_conflict() {
+    let (site, bytes) = (slow_site(), seeded(1, 8 * MIB));
+    site.put("log", "old");
+    let mount = site.mount("writeback,writeback_delay=0.1");
+    snapshot(mount.root());
+    fs::write(mount.at("log"), &bytes).unwrap();
+    cut_after(&site, &mount, MIB);
+    sh(mount.root(), "mv log log.1; printf last >>log.1; echo new >log");
+    site.link().remount();
+    sync(&mount);
+    assert_bytes(&fs::read(site.at("log.1")).unwrap(), &[&bytes[..], b"last"].concat());
+    assert_eq!(names(&site.export), ["log", "log.1"]);
+}
+
+#[test]
 fn a_colleagues_cut_is_not_taken_for_an_upload_that_never_began() {
     let site = slow_site();
     site.put("users", "alice\nbob\nmallory\n");

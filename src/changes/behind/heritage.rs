@@ -1,0 +1,58 @@
+//! What a new file gets from the folder that it is made in.
+
+use super::super::turn::Ground;
+use super::way::Behind;
+use crate::call::Context;
+use crate::copies::NodeId;
+use crate::error::{Error, Result};
+use crate::origin::{HiddenRules, nfs4_acl};
+use nix::errno::Errno;
+use std::iter::successors;
+use std::sync::Arc;
+
+const DEFAULT_ACL: &str = "system.posix_acl_default";
+
+impl Behind {
+    /// Whether a file that the origin does not have would get the same group and ACL if it were made in
+    /// this folder now, as it is if it has its last name there.
+    pub(super) fn inherits_alike(&self, cx: &Context, id: NodeId, folder: NodeId) -> Result<bool> {
+        let names = &self.ground().names;
+        let (file, to) = (names.memory().facts(id)?.attr, names.memory().facts(folder)?.attr);
+        let group = if to.mode & libc::S_ISGID != 0 { to.gid } else { cx.who().gid() };
+        let from = names.outline(|tree| tree.parent(id)).filter(|from| *from != folder);
+        Ok((file.gid == group || self.pending.is_given_a_group(id))
+            && from.is_none_or(|from| self.acl_in(cx, from) == self.acl_in(cx, folder)))
+    }
+
+    /// The ACL that new files get in this folder, which may be empty. A new folder has that of the nearest
+    /// which the origin has.
+    pub(super) fn acl_in(&self, cx: &Context, folder: NodeId) -> Arc<[u8]> {
+        let Ground { names, origin, .. } = self.ground();
+        let mut folders = successors(Some(folder), |id| names.outline(|tree| tree.parent(*id)));
+        let known =
+            origin.habits().knows_identity().then(|| folders.find(|id| !self.pending.is_new(*id)));
+        known.flatten().map(|id| self.acl_handed_down(cx, id)).unwrap_or_default()
+    }
+
+    /// It is kept apart from the other extended attributes, which each new name in the folder outdates.
+    fn acl_handed_down(&self, cx: &Context, folder: NodeId) -> Arc<[u8]> {
+        let (Ground { names, origin, .. }, now) = (self.ground(), self.runtime.now());
+        if let Some(acl) = self.acls.lock().get(&folder, now) {
+            return acl.clone();
+        }
+        let get = |name: &str| names.xattrs().get(&self.lenient(cx), folder, Some(name.as_ref()));
+        let found = match get(DEFAULT_ACL) {
+            Err(_) if origin.habits().hidden_rules != HiddenRules::None => {
+                get(nfs4_acl::NAME).map(|acl| nfs4_acl::handed_down(&acl).into())
+            }
+            found => found,
+        };
+        let is_known = matches!(found, Ok(_) | Err(Error::Os(Errno::ENODATA | Errno::EOPNOTSUPP)));
+        let acl = found.unwrap_or_default();
+        if is_known && self.is_online() {
+            let expiry = now + self.settings.get().folder_timeouts.min;
+            self.acls.lock().insert(folder, acl.clone(), expiry, now);
+        }
+        acl
+    }
+}

@@ -81,6 +81,10 @@ impl Checks<'_> {
         for (start, file) in (0..size).step_by(CHUNK as usize).zip(theirs.file.iter().cycle()) {
             let length = CHUNK.min(size - start) as usize;
             let data = file.read(self.cx, start, length, size)?;
+            // A link that is cut can end a read early, too.
+            if data.len() < length && self.look(path)?.is_some_and(|now| now.attr.size == size) {
+                return Err(Errno::EIO.into());
+            }
             if data.len() < length || !each(start, &data)? {
                 return Ok(false);
             }

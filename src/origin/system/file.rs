@@ -90,6 +90,8 @@ impl SystemFile {
 
     /// For a client that fills up a read beyond a new end with zeros, and may not get to hide them.
     fn read_unpadded(&self, offset: u64, length: usize, size: u64) -> Result<Bytes, Errno> {
+        // A link that is cut ends a read early, and the client's pages would hide that.
+        self.read_directly();
         let (beside_others, shrinks) = (self.reading.read(), self.shrinks.load(SeqCst));
         let data = self.read_once(offset, length, size)?;
         if data.len() < length && offset + (data.len() as u64) < size {
@@ -196,6 +198,9 @@ impl Descriptor for SystemFile {
     fn write(&self, who: &Who, offset: u64, data: &[u8], append: bool) -> Outcome<usize> {
         call(who, || {
             self.set_status(OFlag::O_APPEND, append)?;
+            if self.filesystem.habits.pads_reads {
+                self.set_status(OFlag::O_DIRECT, false)?;
+            }
             retry(|| pwrite(&self.fd, data, offset as i64))
         })
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::event::Event;
 use super::facts::Certainty;
-use super::name::LinkRef;
+use super::name::{Link, LinkRef};
 use super::node::{Node, ROOT, TurnMark};
 use super::tree::Tree;
 use crate::copies::NodeId;
@@ -25,6 +25,15 @@ impl Tree {
     /// Whether a turn has put the folder's names in doubt, and the origin's client may not know better yet.
     pub fn is_in_turn(&self, folder: NodeId) -> bool {
         self.mark(folder).is_some_and(|mark| self.runtime.now() < mark.forced_until)
+    }
+
+    /// The folders above a node, from the top down, beside which a turn has begun since that time.
+    pub fn folders_in_doubt(&self, id: NodeId, since: Tick) -> Vec<(Link, NodeId)> {
+        let folders = self.lineage(id).unwrap_or_default().into_iter().skip(1).rev();
+        let links = folders.filter_map(|(id, _)| Some((self.nodes.get(id)?.link()?.clone(), id)));
+        links
+            .filter(|(link, _)| self.mark(link.parent).is_some_and(|it| it.began >= since))
+            .collect()
     }
 
     pub fn has_had_turn(&self, folder: NodeId) -> bool {

@@ -15,7 +15,7 @@ use super::lookup::{ENTRIES_PER_LOOKUP, Lookups};
 use super::name::{Link, LinkRef};
 use crate::call::{Context, Process, Reach, session_of};
 use crate::copies::NodeId;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, STALE};
 use crate::table::Tick;
 
 /// Lock files that are never removed here give way to newer ones.
@@ -24,7 +24,10 @@ const LOCK_FILES_KEPT: usize = 256;
 const FIRST_OPENS: usize = 2;
 
 /// For so long after a name has had an `flock`, it is taken to be opened for another.
+
 const FLOCK_MEMORY: Duration = Duration::from_secs(120);
+/// The kernel has been told of a turn after this long.
+const TELLING: Duration = Duration::from_millis(500);
 
 /// A login session has a lock for as long as this lives.
 pub(crate) struct SessionHold {
@@ -58,6 +61,8 @@ pub(crate) struct Turns {
     flocked: Mutex<VecDeque<Link>>,
     /// When those cease to count, so that a hit can ask without a lock.
     flocked_until: AtomicU64,
+    /// Until then the kernel may go by a name that the last exclusive create has put in doubt.
+    untold_until: AtomicU64,
 }
 
 pub(crate) fn is_lock_file(link: &Link) -> bool {
@@ -70,8 +75,18 @@ fn are_of_one_process(one: u32, other: u32) -> bool {
 
 impl Turns {
     pub(super) fn new(lookups: Arc<Lookups>, listings: Arc<Listings>) -> Turns {
-        let (sessions, holds, lock_files, flocked, flocked_until) = Default::default();
-        Turns { lookups, listings, sessions, holds, lock_files, flocked, flocked_until }
+        let (sessions, holds, lock_files, flocked, flocked_until, untold_until) =
+            Default::default();
+        Turns {
+            lookups,
+            listings,
+            sessions,
+            holds,
+            lock_files,
+            flocked,
+            flocked_until,
+            untold_until,
+        }
     }
 
     /// The thread `pid` has been granted a lock.
@@ -139,6 +154,7 @@ impl Turns {
         let maker = memory.read(|tree| tree.maker_in(link.parent));
         let is_unpacking = maker.is_some_and(|maker| are_of_one_process(maker, pid));
         memory.with(|tree| tree.made_exclusively(link.parent, id, pid, is_unpacking));
+        self.untold_until.store((memory.runtime.now() + TELLING).0, SeqCst);
         if let Some(hold) = (is_lock_file(link) && !is_unpacking).then(|| self.hold(pid)).flatten()
         {
             let mut lock_files = self.lock_files.lock();
@@ -157,8 +173,29 @@ impl Turns {
         }
     }
 
+    /// The kernel can be told of a turn only once the call that began it has returned. ESTALE if an open has
+    /// come by way of a folder that has been replaced.
+    fn check_way(&self, cx: &Context, id: NodeId) -> Result<()> {
+        let (memory, until) = (&self.lookups.memory, self.untold_until.load(SeqCst));
+        if until == 0 || cx.stale_ok || cx.is_last_try || memory.runtime.now().0 >= until {
+            return Ok(());
+        }
+        let since = Tick(memory.runtime.now().0.saturating_sub(TELLING.as_nanos() as u64));
+        for (link, folder) in memory.read(|tree| tree.folders_in_doubt(id, since)) {
+            match self.lookups.lookup(cx, link.parent, &link.name) {
+                Err(Error::WouldBlock) => return Err(Error::WouldBlock),
+                Ok(_) if memory.facts(folder).is_ok_and(|it| !it.named && !it.was_removed()) => {
+                    return Err(STALE);
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
     /// To be called before a file or folder is opened. True if a file should be opened on the origin too.
     pub fn before_open(&self, cx: &Context, id: NodeId) -> Result<bool> {
+        self.check_way(cx, id)?;
         if !cx.stale_ok && self.is_flocked(id) {
             return cx.need(Reach::Origin).map(|()| true);
         }

@@ -24,7 +24,6 @@ const LOCK_FILES_KEPT: usize = 256;
 const FIRST_OPENS: usize = 2;
 
 /// For so long after a name has had an `flock`, it is taken to be opened for another.
-
 const FLOCK_MEMORY: Duration = Duration::from_secs(120);
 /// The kernel has been told of a turn after this long.
 const TELLING: Duration = Duration::from_millis(500);

@@ -7,6 +7,9 @@ use nearcache::cli::cleaner_args::CleanerArgs;
 use nearcache::protocol::{self, CleanerLock};
 use nearcache::text::escape;
 use notify::{Config, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher};
+use std::fs::{File, Metadata};
+use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
@@ -27,6 +30,8 @@ enum Ending {
 
 pub fn run(cache: &Cache, args: &CleanerArgs) -> anyhow::Result<()> {
     let name: String = escape(&cache.path);
+    // Held open, so that no new folder gets its inode number.
+    let folder = File::open(&cache.path).with_context(|| format!("cannot open {name}"))?;
     loop {
         let lock: Option<CleanerLock> =
             CleanerLock::acquire(&cache.path).with_context(|| format!("cannot lock {name}"))?;
@@ -35,9 +40,12 @@ pub fn run(cache: &Cache, args: &CleanerArgs) -> anyhow::Result<()> {
             None if args.with_mounts => return Ok(()),
             None => bail!("another cleaner is running on {name}; stop it first, or use --once"),
         };
-        match ending {
-            // A mount that came just now saw our lock, and started no cleaner of its own.
-            Ending::NoMounts if cache.live_mount().is_some() => continue,
+        // A mount that came just now saw our lock, and started no cleaner of its own.
+        let has_mount = cache.live_mount().is_some();
+        let identity = |found: io::Result<Metadata>| found.map(|it| (it.dev(), it.ino())).ok();
+        let is_replaced = identity(folder.metadata()) != identity(cache.path.metadata());
+        match if is_replaced { Ending::FolderGone } else { ending } {
+            Ending::NoMounts if has_mount => continue,
             Ending::NoMounts => log::info!("leaving {name}: it has no mounts"),
             Ending::FolderGone if args.with_mounts => log::info!("leaving {name}: it was removed"),
             Ending::FolderGone => bail!("{name} was removed; start again once a mount has made it"),

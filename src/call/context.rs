@@ -26,11 +26,30 @@ pub(crate) struct Caller {
     /// The kernel's number for the request, or zero.
     pub request: u64,
     who: OnceLock<Who>,
+    session: OnceLock<Option<u32>>,
 }
 
 impl Caller {
     pub fn process(uid: u32, gid: u32, pid: u32) -> Caller {
-        Caller { uid, gid, pid, thread: pid, request: 0, who: OnceLock::new() }
+        Caller {
+            uid,
+            gid,
+            pid,
+            thread: pid,
+            request: 0,
+            who: OnceLock::new(),
+            session: OnceLock::new(),
+        }
+    }
+
+    /// Its login session, if that is known.
+    pub fn session(&self) -> Option<u32> {
+        *self.session.get_or_init(|| process::session_of(self.pid))
+    }
+
+    /// For a write, which counts as of the session that has opened its file.
+    pub fn in_session(self, session: Option<u32>) -> Caller {
+        Caller { session: session.into(), ..self }
     }
 
     fn who(&self) -> &Who {
@@ -52,7 +71,15 @@ impl Caller {
 
 impl From<Who> for Caller {
     fn from(who: Who) -> Caller {
-        Caller { uid: who.uid(), gid: who.gid(), pid: 0, thread: 0, request: 0, who: who.into() }
+        Caller {
+            uid: who.uid(),
+            gid: who.gid(),
+            pid: 0,
+            thread: 0,
+            request: 0,
+            who: who.into(),
+            session: OnceLock::new(),
+        }
     }
 }
 

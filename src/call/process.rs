@@ -124,6 +124,10 @@ impl Process {
     }
 }
 
+pub(crate) fn are_of_one_process(one: u32, other: u32) -> bool {
+    one == other || Process::read(one).id().is_some_and(|id| Process::read(other).id() == Some(id))
+}
+
 /// The login session of a thread.
 pub(crate) fn session_of(pid: u32) -> Option<u32> {
     let session = (pid != 0).then(|| getsid(Some(Pid::from_raw(pid as i32))).ok())??;

@@ -139,6 +139,22 @@ impl Outcome {
     }
 }
 
+impl Change {
+    /// The names that it makes or removes. A file without a name has an empty one.
+    pub(super) fn links(&self) -> Vec<Link> {
+        match self {
+            Change::Create { parent, name, .. } => {
+                vec![Link::new(*parent, name.as_deref().unwrap_or_default())]
+            }
+            Change::Make(link, _) | Change::Link { to: link, .. } | Change::Remove { link, .. } => {
+                vec![link.clone()]
+            }
+            Change::Rename { from, to, .. } => vec![from.clone(), to.clone()],
+            Change::Edit(..) => Vec::new(),
+        }
+    }
+}
+
 impl FileChange {
     pub(super) fn truncates_by_name(&self) -> bool {
         match self {

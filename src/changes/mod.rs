@@ -11,7 +11,7 @@ mod log;
 mod namespace;
 mod owner;
 mod second_tries;
-mod sender;
+
 mod turn;
 mod writer;
 mod writing;

@@ -5,19 +5,20 @@ use super::behind::{Behind, Guard};
 use super::change::{Change, FileChange, Outcome};
 use super::log::Log;
 use super::second_tries::SecondTries;
-use super::sender::Sender;
 use super::turn::{Ground, Turn};
 use super::writer::{Writer, Writers};
 use crate::call::{Context, Reach, Who};
 use crate::content::{Content, OpenFile};
 use crate::copies::{Copies, NodeId};
 use crate::error::{Error, Result};
-use crate::names::{Displaced, Names, ROOT};
+use crate::names::{Displaced, Link, Names, ROOT};
 use crate::origin::{Origin, OriginFile};
 use crate::pending::{Book, Pending};
 use crate::settings::Settings;
+use crate::table::{Table, Tick};
 use crate::work::Runtime;
 use nix::fcntl::OFlag;
+use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use std::sync::Arc;
 use std::time::Duration;
@@ -29,11 +30,14 @@ const CLOSE_PATIENCE: Duration = Duration::from_secs(1);
 /// How long an unmount waits for the steps of pending changes that are on their way.
 const STOP_PATIENCE: Duration = Duration::from_secs(2);
 
+const REMOVALS_KEPT: usize = 1 << 16;
+
 pub(crate) struct Changes {
     runtime: Runtime,
-    sender: Arc<Sender>,
     behind: Arc<Behind>,
     content: Arc<Content>,
+    /// Hashes of the names that have last been removed or renamed through the mount.
+    removed: Mutex<Table<u64, ()>>,
 }
 
 impl Changes {
@@ -51,15 +55,14 @@ impl Changes {
             origin,
             names,
         };
-        let sender = Arc::new(Sender::new(runtime, ground, content.clone()));
-        let behind = Arc::new(Behind::new(
-            (runtime, settings),
-            sender.clone(),
-            (content.clone(), copies),
-            pending,
-        ));
-        let _ = sender.deferrer.set(Arc::<Behind>::downgrade(&behind));
-        Arc::new(Changes { runtime, sender, behind, content })
+        let behind =
+            Arc::new(Behind::new((runtime, settings), ground, (content.clone(), copies), pending));
+        Arc::new(Changes {
+            runtime,
+            behind,
+            content,
+            removed: Mutex::new(Table::new(REMOVALS_KEPT)),
+        })
     }
 
     /// Shows, and begins to send, what an earlier mount has left pending. A successor is given the
@@ -148,7 +151,7 @@ impl Changes {
     pub fn bar(&self, files: impl Iterator<Item = (OpenFile, Option<u64>)>) -> Vec<Barrier<'_>> {
         let (files, sizes): (_, Vec<_>) = files.unzip();
         // Nothing is ahead of them, so this neither waits nor fails.
-        let turns = self.sender.turns(&Context::new(Who::Owner, Reach::Origin), files);
+        let turns = self.behind.turns(&Context::new(Who::Owner, Reach::Origin), files);
         turns
             .into_iter()
             .flatten()
@@ -189,24 +192,54 @@ impl Changes {
     }
 
     fn ground(&self) -> &Ground {
-        &self.sender.ground
+        &self.behind.ground
     }
 
-    pub fn writer(&self, file: &OpenFile, descriptor: Arc<OriginFile>) -> Arc<Writer> {
-        self.ground().writers.add(file, descriptor)
+    pub fn writer(
+        &self,
+        by: Option<&Context>,
+        file: &OpenFile,
+        descriptor: Arc<OriginFile>,
+    ) -> Arc<Writer> {
+        let session = by.filter(|_| self.may_record()).and_then(|cx| cx.caller.session());
+        self.ground().writers.add(file, descriptor, session)
     }
 
     /// Appends a change and waits until the origin has it.
     pub fn submit(self: &Arc<Self>, cx: &Context, change: &Change) -> Result<Outcome> {
-        let outcome = self.sender.send(cx, change);
-        let turns = self.ground().names.turns();
+        let outcome = self.behind.send(cx, change);
         match change {
             Change::Edit(id, _) => self.look_after(*id),
-            Change::Remove { link, .. } if outcome.is_ok() => turns.taken(link, true),
-            Change::Rename { from, .. } if outcome.is_ok() => turns.taken(from, false),
+            Change::Remove { link, .. } if outcome.is_ok() => self.note_taken(link, None),
+            Change::Rename { from, to, .. } if outcome.is_ok() => self.note_taken(from, Some(to)),
             _ => {}
         }
         outcome
+    }
+
+    fn note_taken(&self, from: &Link, to: Option<&Link>) {
+        self.ground().names.turns().taken(from, to.is_none());
+        self.removed.lock().insert(from.mark(), (), Tick::NEVER, Tick::ZERO);
+        if let Some(from) =
+            self.pending().book().has_conflicts().then(|| self.behind.path_at(from)).flatten()
+        {
+            self.pending().note_moved(&from, to.and_then(|to| self.behind.path_at(to)).as_deref());
+        }
+    }
+
+    /// Whether this name has lately been removed or renamed through the mount.
+    pub fn has_removed(&self, link: &Link) -> bool {
+        self.removed.lock().get(&link.mark(), Tick::ZERO).is_some()
+    }
+
+    /// A program is reading a file, which may be the version that has won a conflict.
+    pub fn note_read(&self, cx: &Context, id: NodeId) -> Result<()> {
+        let path = || self.behind.path_of(id);
+        if self.behind.is_contested(path) && self.pending().item_of(id).is_none() {
+            cx.need(Reach::Disk)?;
+            path().into_iter().for_each(|path| self.pending().note_read(&path));
+        }
+        Ok(())
     }
 
     /// Appends a write without waiting for it. `close` and `fsync` report how it went.
@@ -234,7 +267,7 @@ impl Changes {
 
     /// Waits for the file's earlier changes, and keeps later ones back until the result is dropped.
     pub fn turn(&self, cx: &Context, file: &OpenFile) -> Result<Turn<'_>> {
-        self.sender.turn(cx, file.clone())
+        self.behind.turn(cx, file.clone())
     }
 
     /// Makes the node's attributes those that its writes so far have led to.
@@ -243,14 +276,14 @@ impl Changes {
         if !(facts.has_queued_writes() || facts.is_changing()) {
             return Ok(());
         }
-        match self.sender.turn(cx, self.content.open(id)?)?.settle(cx) {
+        match self.behind.turn(cx, self.content.open(id)?)?.settle(cx) {
             Err(Error::Os(_)) => Ok(()),
             outcome => outcome,
         }
     }
 
     pub fn second_tries(&self) -> &Arc<SecondTries> {
-        &self.sender.namespace.second_tries
+        &self.behind.namespace.second_tries
     }
 
     /// Starts the file's *courier*, a job that sends the writes which nobody waits for, and asks for the

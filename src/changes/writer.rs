@@ -28,6 +28,8 @@ struct Status {
 
 pub(crate) struct Writer {
     descriptor: Arc<OriginFile>,
+    /// The login session that has opened it.
+    pub(super) session: Option<u32>,
     status: Mutex<Status>,
     file: NodeId,
     all: Writers,
@@ -39,12 +41,18 @@ pub(crate) struct Writer {
 pub(super) struct Writers(Arc<Mutex<FxHashMap<NodeId, Vec<Weak<Writer>>>>>);
 
 impl Writers {
-    pub fn add(&self, file: &OpenFile, descriptor: Arc<OriginFile>) -> Arc<Writer> {
+    pub fn add(
+        &self,
+        file: &OpenFile,
+        descriptor: Arc<OriginFile>,
+        session: Option<u32>,
+    ) -> Arc<Writer> {
         file.add_writer(&descriptor);
         let status =
             Mutex::new(Status { buffered: Buffered::Nothing, failure: None, second: None });
         let writer = Arc::new(Writer {
             descriptor,
+            session,
             status,
             file: file.id(),
             all: self.clone(),

@@ -3,7 +3,7 @@
 use super::output::{complain, counted, size};
 use super::targets::Failures;
 use super::usage::Usage;
-use crate::control::client::{Meaning, Mount};
+use crate::control::client::{self, Meaning, Mount};
 use crate::control::message::{PendingChange, PendingState, Reply, Request, TextPath};
 use crate::text::escape;
 use anyhow::{Result, anyhow, ensure};
@@ -17,7 +17,8 @@ const WAITING_SHOWN: usize = 10;
 /// Wait until the origin has all that was changed under each PATH
 ///
 /// It succeeds only if everything has arrived under its own name. Each refusal and each conflict gets a
-/// line. Without writeback there is as a rule nothing to wait for.
+/// line. A PATH that does not exist is an error, unless it was removed through the mount. Without writeback
+/// there is as a rule nothing to wait for.
 #[derive(clap::Args)]
 pub(super) struct Args {
     /// Fail after this long; the changes stay pending. Without it, an outage is waited out
@@ -33,9 +34,16 @@ pub(super) fn run(args: Args) -> Result<()> {
     let limit = limit
         .map_err(|_| Usage(anyhow!("--timeout takes a number of seconds that is not negative")))?;
     let (mut failures, began, mut left) = (Failures::default(), Instant::now(), Left::default());
+    let given = client::locate_as(&args.paths, Meaning::Link)?.inside;
     for (mount, paths) in failures.locate_as(&args.paths, Meaning::Both)? {
         let timeout = limit.map(|limit| limit.saturating_sub(began.elapsed()));
-        left.wait(&mount, &Request::Sync { paths, timeout, while_online: false }, &mut failures)?;
+        let own = given.iter().filter(|it| it.0.entry.id == mount.entry.id);
+        let must_exist = own.flat_map(|it| it.1.clone()).collect();
+        left.wait(
+            &mount,
+            &Request::Sync { paths, timeout, while_online: false, must_exist },
+            &mut failures,
+        )?;
     }
     left.into_result()?;
     failures.into_result()
@@ -46,7 +54,7 @@ pub(super) fn before_unmount(mount: &Mount) -> Result<Left> {
     let (mut left, paths) = (Left::default(), vec![TextPath::default()]);
     left.wait(
         mount,
-        &Request::Sync { paths, timeout: None, while_online: true },
+        &Request::Sync { paths, timeout: None, while_online: true, must_exist: Vec::new() },
         &mut Failures::default(),
     )?;
     Ok(left)

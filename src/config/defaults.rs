@@ -38,7 +38,7 @@ impl Options {
             passthrough: true,
             fastopen: false,
             writeback: false,
-            writeback_delay: Duration::from_secs(1),
+            writeback_delay: None,
             max_pending: None,
             writethrough: Excludes::default(),
             cleaner: true,

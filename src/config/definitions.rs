@@ -295,9 +295,9 @@ const WRITING: &[Definition] = &[
         "Record changes on the cache disk, and send them in the background. The cache folder then \
          holds the only copy of what is pending.",
     ),
-    value("writeback_delay", "SECONDS", |o, v| value::seconds(v).map(|v| o.writeback_delay = v))
+    value("writeback_delay", "SECONDS|auto", |o, v| value::seconds_or("auto", Duration::MAX, v).map(|v| o.writeback_delay = (v != Duration::MAX).then_some(v)))
         .live()
-        .doc("`1`", "How long a change waits, so that short-lived files never go out."),
+        .doc("`auto`", "How long a change waits, so that short-lived files never go out. With `auto`, until nothing has been changed for 50 ms, or a second at most."),
     value("max_pending", "SIZE", |o, v| value::limit(v, 4096).map(|v| o.max_pending = v.or(Some(u64::MAX))))
         .live()
         .doc(

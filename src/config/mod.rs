@@ -49,7 +49,8 @@ pub(crate) struct Options {
     /// Set only with `read_only`, and never with `cto`.
     pub fastopen: bool,
     pub writeback: bool,
-    pub writeback_delay: Duration,
+    /// `None` for `auto`.
+    pub writeback_delay: Option<Duration>,
     /// `None` for half of what the cache may hold.
     pub max_pending: Option<u64>,
     pub writethrough: Excludes,

@@ -48,6 +48,9 @@ pub(crate) enum Request {
         timeout: Option<Duration>,
         /// Stop waiting when the origin is away.
         while_online: bool,
+        /// These are reported as failed if they neither exist nor have been removed through the mount.
+        #[serde(default)]
+        must_exist: Vec<TextPath>,
     },
     /// Answered by a `Pending` for each path with a change.
     Pending {

@@ -5,11 +5,13 @@ use crate::call::Who;
 use crate::control::message::{PendingChange, PendingKind, PendingState, Reply, TextPath};
 use crate::copies::Layout;
 use crate::fs::Fs;
+use crate::names::{Link, Lookup, ROOT};
 use crate::pending::{Kind, Line, Patience, Scope, Standing, Totals};
 use crate::text::escape;
 use anyhow::{Result, ensure};
+use nix::errno::Errno;
 use std::fmt::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 /// A user other than root and the owner reaches only their own changes.
@@ -48,6 +50,28 @@ fn reply(line: &Line) -> Reply {
 pub(super) fn list(command: &Command<'_>, paths: &[TextPath]) {
     let lines = with_scope(command, paths, |scope| command.fs.changes.pending().lines(scope));
     let _ = lines.iter().all(|line| command.say(&reply(line)));
+}
+
+/// A mistyped path must not pass for one that has arrived. In an outage nobody may be able to tell.
+pub(super) fn report_if_unknown(command: &Command<'_>, path: &Path) {
+    let names = path.to_owned();
+    let is_unknown = command.fs.command(command.who.clone(), move |fs, cx| {
+        let mut folder = fs.names.memory().hold(ROOT)?;
+        for name in &names {
+            fs.names.rights().permit(cx, folder.id, libc::X_OK)?;
+            match fs.names.lookups().lookup(cx, folder.id, name) {
+                Ok(Lookup::Found(entry)) => folder = entry.held,
+                Ok(Lookup::Missing(_)) => {
+                    return Ok(!fs.changes.has_removed(&Link::new(folder.id, name)));
+                }
+                Err(error) => return Ok(error == Errno::ENOTDIR.into()),
+            }
+        }
+        Ok(false)
+    });
+    if is_unknown == Ok(true) && !command.fs.changes.pending().has_removal_of(path) {
+        command.fail(path.to_owned(), Errno::ENOENT.desc());
+    }
 }
 
 pub(super) fn sync(

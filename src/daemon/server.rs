@@ -122,7 +122,8 @@ fn answer(
             Some(bytes)
         }),
         Request::Refresh { paths } => refresh(command, &paths),
-        Request::Sync { paths, timeout, while_online } => {
+        Request::Sync { paths, timeout, while_online, must_exist } => {
+            must_exist.iter().for_each(|path| pending::report_if_unknown(command, &path.0));
             pending::sync(command, &paths, timeout, while_online)
         }
         Request::Pending { paths } => pending::list(command, &paths),

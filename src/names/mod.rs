@@ -64,5 +64,5 @@ pub(crate) use outline::{FileKind, Glance, Outline};
 pub(crate) use owner::Names;
 pub use snapshot::Snapshot;
 pub(crate) use store::Store;
-pub(crate) use turns::{SessionHold, is_lock_file};
+pub(crate) use turns::{SessionHold, is_lock_name};
 pub(crate) use watch::Watch;

@@ -2,6 +2,7 @@
 //! see what the one before has done, whatever the timeouts.
 
 use std::collections::VecDeque;
+use std::ffi::OsStr;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, Weak};
@@ -13,7 +14,7 @@ use rustc_hash::FxHashMap;
 use super::listing::{Lister, Listings};
 use super::lookup::{ENTRIES_PER_LOOKUP, Lookups};
 use super::name::{Link, LinkRef};
-use crate::call::{Context, Process, Reach, session_of};
+use crate::call::{Context, Reach, are_of_one_process, session_of};
 use crate::copies::NodeId;
 use crate::error::{Error, Result, STALE};
 use crate::table::Tick;
@@ -64,12 +65,8 @@ pub(crate) struct Turns {
     untold_until: AtomicU64,
 }
 
-pub(crate) fn is_lock_file(link: &Link) -> bool {
-    link.name.as_encoded_bytes().ends_with(b".lock")
-}
-
-fn are_of_one_process(one: u32, other: u32) -> bool {
-    one == other || Process::read(one).id().is_some_and(|id| Process::read(other).id() == Some(id))
+pub(crate) fn is_lock_name(name: &OsStr) -> bool {
+    name.as_encoded_bytes().ends_with(b".lock")
 }
 
 impl Turns {
@@ -154,7 +151,8 @@ impl Turns {
         let is_unpacking = maker.is_some_and(|maker| are_of_one_process(maker, pid));
         memory.with(|tree| tree.made_exclusively(link.parent, id, pid, is_unpacking));
         self.untold_until.store((memory.runtime.now() + TELLING).0, SeqCst);
-        if let Some(hold) = (is_lock_file(link) && !is_unpacking).then(|| self.hold(pid)).flatten()
+        if let Some(hold) =
+            (is_lock_name(&link.name) && !is_unpacking).then(|| self.hold(pid)).flatten()
         {
             let mut lock_files = self.lock_files.lock();
             lock_files.truncate(LOCK_FILES_KEPT - 1);
@@ -164,10 +162,10 @@ impl Turns {
 
     /// A name has been removed or renamed, as a lock's is at the end of a turn.
     pub fn taken(&self, link: &Link, is_removed: bool) {
-        if is_lock_file(link) {
+        if is_lock_name(&link.name) {
             self.lock_files.lock().retain(|(held, _)| held != link);
         }
-        if is_removed || is_lock_file(link) {
+        if is_removed || is_lock_name(&link.name) {
             self.lookups.memory.with(|tree| tree.forget_maker(link.parent));
         }
     }

@@ -18,6 +18,7 @@ use nix::fcntl::OFlag;
 use parking_lot::Mutex;
 use std::ffi::{OsStr, OsString};
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -35,6 +36,7 @@ pub(crate) struct Listing {
 pub(crate) struct Direct {
     connection: Arc<Connection>,
     open_files: Arc<OpenFiles>,
+    has_linked: Arc<AtomicBool>,
 }
 
 impl Direct {
@@ -48,6 +50,7 @@ impl Direct {
         Direct {
             connection: Arc::new(Connection::new(backend, runtime, name, always_offline)),
             open_files: Arc::new(OpenFiles::new(runtime)),
+            has_linked: Arc::default(),
         }
     }
 
@@ -315,7 +318,14 @@ impl Direct {
 
     pub fn link(&self, cx: &Context, subject: Subject<'_>, to: &Path) -> Result<Seen> {
         let asked = self.asking(Freshness::Forced);
-        Ok(self.change(cx, |backend, who| backend.link(who, subject, to))?.asked(asked))
+        let linked = self.change(cx, |backend, who| backend.link(who, subject, to))?;
+        self.has_linked.store(true, Relaxed);
+        Ok(linked.asked(asked))
+    }
+
+    /// Whether it is known to take hard links.
+    pub fn has_links(&self) -> bool {
+        self.habits().knows_identity() || self.has_linked.load(Relaxed)
     }
 
     pub fn set_attr(&self, cx: &Context, subject: Subject<'_>, change: &AttrChange) -> Result<()> {

@@ -1,8 +1,7 @@
 //! Carries out each kind of step, and says what the log must be told.
 
-use super::book::Book;
 use super::checks::{Theirs, looks_like};
-use super::entry::{Action, Base, Entry, ItemId, Mark, Place, Step, TOP};
+use super::entry::{Action, Base, Entry, ItemId, Mark, Place, TOP};
 use super::errand::{CHANGED, Errand, GONE, Hidden};
 use super::outcome::Outcome;
 use super::placing::Delivery;
@@ -16,22 +15,6 @@ use nix::errno::Errno;
 use std::path::{Path, PathBuf};
 
 impl Errand<'_> {
-    /// Whether [`Errand::stage`] does anything.
-    pub fn is_staged(book: &Book, step: &Step) -> bool {
-        matches!(step.action, Action::Put { item, .. } if !book.desk().state.is_folder(item))
-    }
-
-    /// Uploads a new file under its temporary name. Other steps have nothing to stage.
-    pub fn stage(&self) -> Result<Option<NewItem>> {
-        match &self.step.action {
-            Action::Put { place, item, through } if Errand::is_staged(self.book, self.step) => {
-                let of = Snapshot::take(self.book, *item, *through)?;
-                self.make(place, self.temporary(place)?, of).map(Some)
-            }
-            _ => Ok(None),
-        }
-    }
-
     pub fn commit(&self, made: Option<NewItem>) -> Result<Outcome> {
         let mut outcome = Outcome::of(self.step);
         match (&self.step.action, made) {
@@ -53,7 +36,7 @@ impl Errand<'_> {
 
     fn put(&self, outcome: &mut Outcome, place: &Place, made: NewItem) -> Result<()> {
         let NewItem { path, of, attr } = made;
-        self.end_staging(&of);
+
         let how = self.deliver(&path, place, Some(&of))?;
         let attr = self.arrived(outcome, (place, of.id), how, attr)?;
         outcome.sent(&of, self.upload(&of).base(attr));
@@ -209,8 +192,9 @@ impl Errand<'_> {
             return Ok(());
         };
         let (is_base, attr) = (self.checks().is_base(&path, &mut theirs, &base)?, theirs.attr);
-        let is_changed =
-            !is_base && self.checks().half_sent(&path, &mut theirs, id, None)?.is_none();
+        let is_changed = !is_base
+            && self.checks().half_sent(&path, &mut theirs, id, None)?.is_none()
+            || self.is_contested(from, &attr)?;
         self.checks().finish(&path, Some(theirs));
         if is_changed && is_taken || self.goes_aside {
             // This is how editors save. Theirs keeps the name, and the new file will go beside it.
@@ -282,9 +266,15 @@ impl Errand<'_> {
             source =
                 Some((Place::new(of.id, "".as_ref()), PathBuf::new(), Theirs { attr, file: None }));
         }
-        let Some((_, path, mut theirs)) = source else { return self.edit_aside(outcome, of, GONE) };
+        let Some((place, path, mut theirs)) = source else {
+            return self.edit_aside(outcome, of, GONE);
+        };
         let right = match self.checks() {
-            _ if self.goes_aside => None,
+            _ if self.goes_aside
+                || of.has_new_bytes() && self.is_contested(&place, &theirs.attr)? =>
+            {
+                None
+            }
             checks if checks.is_base(&path, &mut theirs, &base)? => Some(0),
             checks => checks.half_sent(&path, &mut theirs, of.id, Some(&of.contents))?,
         };
@@ -343,7 +333,7 @@ impl Errand<'_> {
         }
         begin();
         let has = Has { size: found.size, right, is_new: false };
-        Ok(Some(self.fill(file, of, (has, &found), |_| ())?)
+        Ok(Some(self.fill(file, of, (has, &found), |_| Ok(()))?)
             .filter(|attr| attr.nlink > 0 || found.nlink == 0))
     }
 
@@ -367,7 +357,7 @@ impl Errand<'_> {
             return Ok(());
         }
         let NewItem { path, of, attr } = self.make(&place, self.temporary(&place)?, of)?;
-        let (other, ()) = self.beside(&place, |to| self.rename_to_free(&path, to, true))?;
+        let other = self.set_aside(&path, &place, Some(&of))?;
         let attr = self.arrived(outcome, (&place, of.id), Delivery::Beside(other, why), attr)?;
         outcome.sent(&of, self.upload(&of).base(attr));
         Ok(())

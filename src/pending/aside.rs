@@ -1,6 +1,7 @@
 //! The names that the sender makes up: for what is on its way, and for what has met a conflict.
 
 use super::entry::Mark;
+use crate::names::is_lock_name;
 use crate::origin::{Habits, Stamp};
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
@@ -26,12 +27,31 @@ pub(super) fn is_temporary(name: &OsStr) -> bool {
 }
 
 /// `STEM.conflict-HOST-YYYYMMDD-HHMMSS.EXT`, for `time` and each second after it.
-pub(super) fn conflict_names(name: &OsStr, time: Stamp) -> impl Iterator<Item = OsString> {
+pub(super) fn conflict_names(name: OsString, time: Stamp) -> impl Iterator<Item = OsString> {
     let host = nix::unistd::gethostname().unwrap_or_default();
     let host: String = host.to_string_lossy().chars().take_while(|letter| *letter != '.').collect();
     let host = host.replace(|letter: char| !letter.is_ascii_alphanumeric() && letter != '-', "_");
-    (0..1000)
-        .map(move |later| beside(name, &format!(".conflict-{host}-{}", date(time.seconds + later))))
+    (0..1000).map(move |later| {
+        beside(&name, &format!(".conflict-{host}-{}", date(time.seconds + later)))
+    })
+}
+
+/// How many folders further up the copy of this path goes, and the name that it is called after. Inside `.git`
+/// only a ref stays where it is, as another ref: git would take any other file for one of its own.
+pub(super) fn out_of_gits_way(path: &Path) -> (usize, OsString) {
+    let names: Vec<_> = path.iter().collect();
+    let inside =
+        names.iter().rposition(|name| *name == ".git").map_or(&[][..], |at| &names[at + 1..]);
+    let (name, kind) = (
+        path.file_name().unwrap_or_default(),
+        inside.iter().find(|it| **it == "refs" || **it == "logs"),
+    );
+    let is_ref = kind.is_some_and(|kind| *kind == "refs") && !is_lock_name(name);
+    if is_ref || inside.is_empty() {
+        (0, name.into())
+    } else {
+        (inside.len() - 1, inside.join(OsStr::new("-")))
+    }
 }
 
 fn beside(name: &OsStr, mark: &str) -> OsString {

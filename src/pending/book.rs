@@ -58,8 +58,10 @@ pub(crate) struct Book {
     pub(super) urged: Signal,
     /// Raised when something on the desk has changed that a thread may be waiting for.
     pub(super) moved: Signal,
-    /// Follows the state, so that a call can ask without its lock.
+    /// These follow the state, so that a call can ask without its lock.
     has_items: AtomicBool,
+    has_conflicts: AtomicBool,
+    has_unread: AtomicBool,
     is_closed: AtomicBool,
     /// The bytes that the quota counts for the log.
     granted: AtomicU64,
@@ -68,13 +70,14 @@ pub(crate) struct Book {
     pub(super) pace: Pace,
 }
 
-/// No round begins while this lives.
+/// The sender starts nothing while this lives, and plans anew afterwards.
 pub(crate) struct Hold(Arc<Book>);
 
 impl Drop for Hold {
     fn drop(&mut self) {
-        self.0.desk().holds -= 1;
-        self.0.moved.raise();
+        let desk = &mut *self.0.desk();
+        (desk.holds, desk.ticket) = (desk.holds - 1, desk.ticket + 1);
+        self.0.urged.raise();
     }
 }
 
@@ -88,6 +91,8 @@ impl Book {
             urged: runtime.signal(),
             moved: runtime.signal(),
             has_items: AtomicBool::new(false),
+            has_conflicts: AtomicBool::new(false),
+            has_unread: AtomicBool::new(false),
             is_closed: AtomicBool::new(false),
             granted: AtomicU64::new(0),
             vouched_at: AtomicU64::new(0),
@@ -99,18 +104,32 @@ impl Book {
         self.desk.lock()
     }
 
-    /// Lets no round begin until the result is dropped.
     pub fn hold(self: &Arc<Self>) -> Hold {
         self.desk().holds += 1;
         Hold(self.clone())
     }
 
     pub fn is_sending(&self) -> bool {
-        self.desk().is_planned()
+        self.desk().is_sending()
     }
 
     pub fn has_items(&self) -> bool {
         self.has_items.load(SeqCst)
+    }
+
+    pub fn has_conflicts(&self) -> bool {
+        self.has_conflicts.load(SeqCst)
+    }
+
+    /// Whether some conflict's name shows a version that no program here has read.
+    pub fn has_unread(&self) -> bool {
+        self.has_unread.load(SeqCst)
+    }
+
+    fn follow(&self, state: &State) {
+        self.has_items.store(state.item_count() > 0, SeqCst);
+        self.has_conflicts.store(!state.conflicts.is_empty(), SeqCst);
+        self.has_unread.store(state.conflicts.has_unread(), SeqCst);
     }
 
     pub(super) fn is_stopped(&self) -> bool {
@@ -140,14 +159,15 @@ impl Book {
             .ripe
             .extend(state.items().filter(|it| it.1.events == 0).map(|it| it.0).collect::<Vec<_>>());
         if harm.is_of_format_2 {
-            let edits = state.doubts.steps.iter().filter_map(|step| match step.action {
-                Action::Edit { item, through } => Some(Entry::Torn(item, through)),
+            let edits = state.begun().filter_map(|step| match step.action {
+                Action::Edit { item, through } => Some((item, through)),
                 _ => None,
             });
-            let is_due = |entry: &Entry| matches!(entry, Entry::Torn(id, at) if state.has(*id, |it| it.lacks_bytes_up_to(*at)));
-            state.apply(edits.filter(is_due).collect());
+            let torn = edits
+                .filter(|(id, through)| state.has(*id, |item| item.lacks_bytes_up_to(*through)));
+            state.apply(torn.map(|(id, through)| Entry::Torn(id, through)).collect());
         }
-        self.has_items.store(state.item_count() > 0, SeqCst);
+        self.follow(&state);
         self.desk().state = state;
         if harm.gap {
             self.shelter_orphans(&mut tail);
@@ -204,7 +224,13 @@ impl Book {
             if *mark < desk.state.damaged || !harm.payloads.is_empty() && is_hit(event.deed.item())
             {
                 let error = Errno::EBADMSG.into();
-                desk.refusals.insert(*mark, Refusal { error, tries: 0, retry_at: Tick::ZERO });
+                let is_new = desk
+                    .state
+                    .has(event.deed.item(), |it| it.base.is_none() && !it.attr.is_folder());
+                desk.refusals.insert(
+                    *mark,
+                    Refusal { error, tries: 0, retry_at: Tick::ZERO, is_of_upload: is_new },
+                );
                 paths.extend(desk.state.path_of_deed(&event.deed));
             }
         }
@@ -293,9 +319,10 @@ impl Book {
         }
         let (desk, now) = (&mut *self.desk(), self.runtime.now());
         for entry in &entries {
-            if let Entry::Finished(mark) = entry {
-                desk.refusals.remove(mark);
-                desk.crowded.remove(mark);
+            match entry {
+                Entry::Finished(mark) => _ = desk.refusals.remove(mark),
+                Entry::Staged(id, None) => _ = desk.uploads.remove(id),
+                _ => {}
             }
         }
         desk.state.apply(entries);
@@ -306,9 +333,9 @@ impl Book {
             item.checked = if item.checked == Tick::ZERO { now } else { item.checked };
         }
         if !has_happened {
-            desk.note_time(now, at);
+            desk.note_time(now, at, self.log.end());
         }
-        self.has_items.store(desk.state.item_count() > 0, SeqCst);
+        self.follow(&desk.state);
         Ok(Some(result))
     }
 
@@ -368,7 +395,7 @@ impl Book {
         if !self.desk().state.is_empty() {
             self.note(|draft| draft.add(Entry::End));
         }
-        if !self.desk().is_planned() {
+        if !self.is_sending() {
             self.tidy(false);
         }
         let _ = self.sync();

@@ -102,6 +102,7 @@ impl Checks<'_> {
         // A change to any of a file's other names moves its ctime too.
         let counts_ctime = own.identity.is_known() && own.nlink.max(found.nlink) <= 1;
         let is_same = looks_like(&found, &own) && (found.ctime == own.ctime || !counts_ctime);
+
         let is_in_doubt = found.size == own.size && (base.could_repeat || !is_same);
         let Some(expected) = base.digest.filter(|_| is_in_doubt) else { return Ok(is_same) };
         Ok(self

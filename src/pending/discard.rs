@@ -64,9 +64,8 @@ fn closure(state: &State, scope: Scope<'_>) -> (BTreeSet<Mark>, BTreeSet<Place>,
 pub(super) fn discard(draft: &mut Draft<'_>, scope: Scope<'_>) -> Result<Discarded, DiscardError> {
     let state = draft.state;
     let (marks, places, items) = closure(state, scope);
-    let in_doubt: BTreeSet<_> = state.doubts.steps.iter().flat_map(|step| &step.covers).collect();
-    let edited: BTreeSet<_> =
-        state.doubts.steps.iter().filter_map(|step| step.action.item()).collect();
+    let in_doubt: BTreeSet<_> = state.begun().flat_map(|step| &step.covers).collect();
+    let edited: BTreeSet<_> = state.begun().filter_map(|step| step.action.item()).collect();
     for (mark, event) in marks.iter().filter_map(|mark| state.queue.get_key_value(mark)) {
         let path = || state.path_of_deed(&event.deed).unwrap_or_default();
         if scope.uid.is_some_and(|uid| uid != state.uid(event.author)) {
@@ -97,7 +96,7 @@ pub(super) fn discard(draft: &mut Draft<'_>, scope: Scope<'_>) -> Result<Discard
         }
     }
     draft.entries.extend(marks.into_iter().map(Entry::Finished));
-    let conflicts = state.conflicts.iter().filter(|(_, it)| scope.has(&it.path, it.uid));
-    draft.entries.extend(conflicts.map(|(mark, _)| Entry::Reported(*mark)));
+    let conflicts = state.conflicts.iter().filter(|(_, it, _)| scope.has(&it.path, it.uid));
+    draft.entries.extend(conflicts.map(|(mark, ..)| Entry::Settled(mark)));
     Ok(discarded)
 }

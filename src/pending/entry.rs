@@ -280,6 +280,14 @@ impl Action {
         }
     }
 
+    pub fn through(&self) -> Option<Mark> {
+        if let Action::Put { through, .. } | Action::Edit { through, .. } = self {
+            Some(*through)
+        } else {
+            None
+        }
+    }
+
     /// Whether the two concern one name or one item.
     pub fn meets(&self, other: &Action) -> bool {
         self.item().is_some_and(|item| other.item() == Some(item))
@@ -299,10 +307,10 @@ impl Action {
     }
 }
 
-/// The steps that the sender takes on at one go. They are *in doubt* while they may have begun and
-/// their outcome is not in the log.
+/// The steps that the sender has begun as one task. They are *in doubt* if the task has been cut off before
+/// their outcome was in the log.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(super) struct Round {
+pub(super) struct Attempt {
     /// Goes into their temporary names.
     pub tag: u64,
     /// Goes into the names of their conflicts.
@@ -315,9 +323,8 @@ pub(super) struct Round {
 pub(super) struct Staging {
     pub author: AuthorId,
     pub place: Place,
-    /// It has so many bytes for good, as the pieces up to `through` have them. `None` once it may have its
-    /// real name too, and so must not be written to.
-    pub safe: Option<u64>,
+    /// It has so many bytes for good, as the pieces up to `through` have them.
+    pub safe: u64,
     pub through: Mark,
 }
 
@@ -332,6 +339,16 @@ pub(super) struct Conflict {
     #[serde(with = "crate::text::path")]
     pub beside: PathBuf,
     pub why: String,
+}
+
+/// What has happened since a conflict.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(super) struct Status {
+    pub is_reported: bool,
+    /// A program here has read their version.
+    pub is_read: bool,
+    /// Our copy as it has arrived.
+    pub copy: Option<Attr>,
 }
 
 impl Conflict {
@@ -386,11 +403,11 @@ pub(super) enum Entry {
     /// The item may have nothing pending.
     Ripe(ItemId),
     Forget(ItemId),
-    /// Replaces the steps that are in doubt.
-    Doubts(Round),
+    /// How format 2 has kept all steps that had begun, in place of the earlier ones.
+    Doubts(Attempt),
     Conflict(Mark, Conflict),
-    /// The conflict has been shown to the user, or discarded.
-    Reported(Mark),
+    /// The conflict is over.
+    Settled(Mark),
     /// Records before this mark have been lost.
     Damaged(Mark),
     /// Ends a snapshot, or the records of a mount.
@@ -400,8 +417,13 @@ pub(super) enum Entry {
     /// The author is root, and has only these capabilities.
     Capabilities(AuthorId, u64),
     Staged(ItemId, Option<Staging>),
-    /// The events from this mark on come from this login session, if that is known.
+    /// The events from this mark on come from this login session, if that is known. It also parts removals
+    /// that must not overtake each other.
     Session(Mark, Option<u32>),
     /// `sync` has told this user that the origin lacks room.
     Warned(u32, Mark),
+    Begun(Attempt),
+    /// Nothing of the attempt with this tag is in doubt.
+    Ended(u64),
+    Status(Mark, Status),
 }

@@ -5,7 +5,7 @@ use super::book::Book;
 use super::checks::{Checks, Theirs};
 use super::entry::{Action, Base, ItemId, Place, Step};
 
-use super::upload::{Snapshot, Upload};
+use super::upload::{BUSY, Snapshot, Upload};
 use crate::call::Context;
 use crate::error::{Error, Result, STALE};
 use crate::origin::{Direct, Freshness, NewEntry, NewMode, OriginFile, Stamp};
@@ -17,9 +17,49 @@ use rustc_hash::FxHashMap;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 /// Where the items of a new folder are while that has its temporary name.
 pub(super) type Hidden = Mutex<FxHashMap<ItemId, PathBuf>>;
+
+/// How many calls are on their way at a time: as a rule, and while the link is wanted for more urgent work.
+pub(super) const WIDTH: (usize, usize) = (32, 2);
+/// If no job ends for this long, the origin is suspected of being away.
+pub(super) const SUSPICIOUS: Duration = Duration::from_millis(700);
+
+/// Whether a program is waiting for the link, or an urgent job is using it.
+pub(super) fn is_link_wanted(book: &Book, origin: &Direct) -> bool {
+    origin.meter().idle_time(book.runtime.now()) < BUSY || book.desk().running.1 > 0
+}
+
+/// What the steps of one task share.
+#[derive(Clone)]
+pub(super) struct Worker {
+    pub book: Arc<Book>,
+    pub origin: Direct,
+    /// These go into the names that its steps make up.
+    pub tag: u64,
+    pub time: Stamp,
+    pub is_urgent: bool,
+}
+
+impl Worker {
+    pub fn errand<'a>(&'a self, step: &'a Step) -> Result<Errand<'a>> {
+        let Worker { ref book, ref origin, tag, time, .. } = *self;
+        let cx = Context::background(book.desk().state.who(step.author).ok_or(Errno::EBADMSG)?);
+        Ok(Errand {
+            book,
+            origin,
+            cx,
+            step,
+            tag,
+            time,
+            hidden: None,
+            locked: &[],
+            goes_aside: false,
+        })
+    }
+}
 
 /// All that is needed to carry out one step.
 pub(super) struct Errand<'a> {
@@ -27,7 +67,7 @@ pub(super) struct Errand<'a> {
     pub origin: &'a Direct,
     pub cx: Context,
     pub step: &'a Step,
-    /// The round's tag and time, which go into the names that the step makes up.
+
     pub tag: u64,
     pub time: Stamp,
     pub hidden: Option<&'a Hidden>,
@@ -39,6 +79,11 @@ pub(super) struct Errand<'a> {
 
 pub(super) const CHANGED: &str = "it was changed elsewhere";
 pub(super) const GONE: &str = "it was removed elsewhere";
+
+/// Passes on only an error that says nothing about the origin's files.
+pub(super) fn unless_away(error: Error) -> Result<()> {
+    if matches!(error, Error::Offline | Error::Os(Errno::EIO)) { Err(error) } else { Ok(()) }
+}
 
 impl Errand<'_> {
     pub fn checks(&self) -> Checks<'_> {
@@ -112,6 +157,15 @@ impl Errand<'_> {
         let is_done = theirs.is_none() && matches!(self.step.action, Action::Remove { .. });
         self.checks().finish(&path, theirs);
         Ok(!is_same && !is_done)
+    }
+
+    /// A server has a change of names on its disk when it answers. A local disk must be told to.
+    pub fn make_names_last(&self) -> Result<()> {
+        for place in self.step.action.places().filter(|_| !self.origin.habits().remote) {
+            let folder = self.path_of_item(place.folder).unwrap_or_default();
+            self.origin.sync_folder(&self.cx, &folder).or_else(unless_away)?;
+        }
+        Ok(())
     }
 
     /// Runs `call`, and once more if a folder that was removed elsewhere has to be made again for it.

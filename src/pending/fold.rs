@@ -6,13 +6,16 @@
 
 use super::desk::Desk;
 use super::entry::{Action, AuthorId, Deed, Event, ItemId, Mark, Place, Step};
-use super::folder_edits::{FolderEdit, folders_above};
+use super::outlook::Outlook;
+use super::selection::Selected;
 use super::state::State;
+use crate::names::is_lock_name;
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::collections::BTreeSet;
 
-/// The most events in a new folder that are sent under a temporary name.
-const LONGEST_RUN: usize = 20_000;
+/// The most events in a new folder that are sent under a temporary name, and the most bytes. An outage loses
+/// them all.
+const LONGEST_RUN: (usize, u64) = (5000, 32 << 20);
 /// A larger file goes by itself, so that its upload can go on after an outage.
 const LARGEST_IN_A_RUN: u64 = 4 << 20;
 
@@ -25,19 +28,6 @@ pub(super) struct Folded {
     /// The new folder that it is part of, if nothing else was done while that was filled.
     pub run: Option<ItemId>,
     pub guard: Option<Place>,
-    /// The file's maker has written to it beyond the events that were looked at.
-    pub is_unfinished: bool,
-}
-
-#[derive(Default)]
-pub(super) struct Folding {
-    pub steps: Vec<Folded>,
-    /// Events that the origin need never hear of.
-    pub dropped: Vec<Mark>,
-    /// More events follow.
-    pub is_partial: bool,
-    /// Some were passed over by [`select`].
-    pub withholds: bool,
 }
 
 /// What folding makes of an event.
@@ -63,10 +53,14 @@ struct Seen<'a> {
     fate: Fate,
     /// The origin has the name when its turn comes, unless that is removed first.
     overwrites: bool,
+    /// A barrier that is not looked at may come just before it.
+    follows_gap: bool,
 }
 
 /// The events that are folded together.
-struct Selection<'a> {
+struct Folding<'a> {
+    desk: &'a Desk,
+    outlook: &'a Outlook<'a>,
     state: &'a State,
     seen: Vec<Seen<'a>>,
     /// The indexes of each name's events.
@@ -74,91 +68,40 @@ struct Selection<'a> {
     by_item: FxHashMap<ItemId, Vec<usize>>,
 }
 
-/// Looks at `window` events at most.
-pub(super) fn fold(desk: &Desk, window: usize) -> Folding {
-    let state = &desk.state;
-    let (seen, is_partial) = select(state, window);
-    let mut selection =
-        Selection { state, seen, by_place: Default::default(), by_item: Default::default() };
-    for (index, seen) in selection.seen.iter().enumerate() {
+/// Gives the steps in their order, and the events that the origin need never hear of. The steps that have
+/// begun are taken to arrive, as the `outlook` has it.
+pub(super) fn fold(
+    desk: &Desk,
+    outlook: &Outlook<'_>,
+    events: Vec<Selected<'_>>,
+) -> (Vec<Folded>, Vec<Mark>) {
+    let seen = events.into_iter().zip(0..).map(|(Selected { mark, event, follows_gap }, rank)| {
+        Seen { mark, event, rank, run: None, fate: Fate::Dropped, overwrites: false, follows_gap }
+    });
+    let (state, (by_place, by_item)) = (&desk.state, Default::default());
+    let mut folding = Folding { desk, outlook, state, seen: seen.collect(), by_place, by_item };
+    for (index, seen) in folding.seen.iter().enumerate() {
         let deed = &seen.event.deed;
-        deed.place()
-            .into_iter()
-            .for_each(|it| selection.by_place.entry(it).or_default().push(index));
-        deed.items().for_each(|item| selection.by_item.entry(item).or_default().push(index));
+        deed.place().into_iter().for_each(|it| folding.by_place.entry(it).or_default().push(index));
+        deed.items().for_each(|item| folding.by_item.entry(item).or_default().push(index));
     }
-    selection.find_runs(&desk.piecemeal);
-    selection.find_moves();
-    selection.choose_versions();
-    selection.keep_across_barriers(|mark| desk.refusals.contains_key(&mark));
-    selection.drop_passing_folders();
-    selection.choose_removals();
-    let withholds = selection.seen.len() < state.queue.len().min(window);
-    Folding { is_partial, withholds, ..selection.steps(is_partial) }
+    folding.find_runs(&desk.piecemeal);
+    folding.find_moves();
+    folding.choose_versions();
+    folding.keep_across_barriers(|mark| desk.refusals.contains_key(&mark));
+    folding.drop_passing_folders();
+    folding.choose_removals();
+    folding.steps()
 }
 
-/// The events that may be folded together. One user's changes are never folded into another's, so an
-/// author stops at the first name or item that is someone else's, or in doubt, or damaged.
-fn select(state: &State, window: usize) -> (Vec<Seen<'_>>, bool) {
-    let mut places: FxHashMap<&Place, Option<AuthorId>> = FxHashMap::default();
-    let mut items: FxHashMap<ItemId, Option<AuthorId>> = FxHashMap::default();
-    for action in state.doubts.steps.iter().map(|step| &step.action) {
-        places.extend(action.places().map(|place| (place, None)));
-        items.extend(action.item().map(|item| (item, None)));
-    }
-    let (mut seen, mut stopped, mut withheld) =
-        (Vec::new(), FxHashSet::default(), FxHashSet::default());
-    for (index, (mark, event)) in state.queue.iter().enumerate() {
-        let (deed, own, uid) = (&event.deed, Some(event.author), state.uid(event.author));
-        let ends_a_rename = matches!(deed, Deed::Bind { is_new: false, .. })
-            && state.queue.contains_key(&Mark(mark.0 - 1));
-        if index >= window && !ends_a_rename {
-            return (seen, true);
-        }
-        let other_half = matches!(deed, Deed::Unbind { is_rename: true, .. })
-            .then(|| state.queue.get(&Mark(mark.0 + 1)))
-            .flatten();
-        let is_free = |deed: &Deed| {
-            deed.place().is_none_or(|place| {
-                places.get(place).is_none_or(|by| *by == own)
-                    && items.get(&place.folder) != Some(&None)
-            }) && deed
-                .items()
-                .all(|id| items.get(&id).is_none_or(|by| *by == own) && !withheld.contains(&id))
-        };
-        let goes = *mark >= state.damaged
-            && !stopped.contains(&uid)
-            && is_free(deed)
-            && other_half.is_none_or(|other| is_free(&other.deed));
-        let by = own.filter(|_| goes);
-        places.extend(deed.place().map(|place| (place, by)));
-        items.extend(deed.items().map(|item| (item, by)));
-        if goes {
-            let rank = seen.len();
-            seen.push(Seen {
-                mark: *mark,
-                event,
-                rank,
-                run: None,
-                fate: Fate::Dropped,
-                overwrites: false,
-            });
-        } else {
-            stopped.insert(uid);
-            withheld.extend(deed.place().map(|place| place.folder));
-        }
-    }
-    (seen, false)
-}
-
-impl<'a> Selection<'a> {
+impl<'a> Folding<'a> {
     fn deed(&self, index: usize) -> &'a Deed {
         &self.seen[index].event.deed
     }
 
     /// Whether it is a file, link or the like that the origin does not have.
     fn is_loose(&self, id: ItemId) -> bool {
-        self.state.has(id, |item| item.base.is_none() && !item.attr.is_folder())
+        self.outlook.lacks(id) && !self.state.is_folder(id)
     }
 
     /// Whether it loses its last name in the events that are looked at.
@@ -169,7 +112,7 @@ impl<'a> Selection<'a> {
 
     /// A *run* is the making of a folder, and all that its author then does in it and nowhere else.
     fn find_runs(&mut self, piecemeal: &BTreeSet<ItemId>) {
-        let mut runs: FxHashMap<AuthorId, (usize, FxHashSet<ItemId>)> = FxHashMap::default();
+        let mut runs: FxHashMap<AuthorId, (usize, u64, FxHashSet<ItemId>)> = FxHashMap::default();
         for index in 0..self.seen.len() {
             let (Event { author, guard, deed, .. }, item) =
                 (self.seen[index].event, self.deed(index).item());
@@ -183,15 +126,24 @@ impl<'a> Selection<'a> {
                     && guard.is_none()
                     && !self.state.has(item, |item| item.attr.size > LARGEST_IN_A_RUN)
             };
-            runs.retain(|by, (first, members)| match by == author {
-                true => is_inside(members) && index - *first < LONGEST_RUN,
+            runs.retain(|by, (first, bytes, members)| match by == author {
+                true => {
+                    is_inside(members)
+                        && index - *first < LONGEST_RUN.0
+                        && *bytes < LONGEST_RUN.1
+                        && !self.seen[index].follows_gap
+                }
                 false => !deed.place().is_some_and(|place| members.contains(&place.folder)),
             });
             if is_new && self.state.is_folder(item) && !piecemeal.contains(&item) {
-                runs.entry(*author).or_insert_with(|| (index, FxHashSet::default()));
+                runs.entry(*author).or_insert_with(|| (index, 0, FxHashSet::default()));
             }
-            if let Some((first, members)) = runs.get_mut(author) {
-                members.insert(item);
+            if let Some((first, bytes, members)) = runs.get_mut(author) {
+                *bytes += self
+                    .state
+                    .item(item)
+                    .filter(|_| members.insert(item))
+                    .map_or(0, |it| it.attr.size);
                 (self.seen[index].rank, self.seen[index].run) =
                     (*first, Some(self.deed(*first).item()));
             }
@@ -205,7 +157,7 @@ impl<'a> Selection<'a> {
             let (deed, item) = (self.deed(index), self.deed(index).item());
             let Some(place) = deed.place().filter(|_| !self.is_loose(item)) else { continue };
             let before = there.insert(place, matches!(deed, Deed::Bind { .. }).then_some(item));
-            let is_there = before.unwrap_or_else(|| self.state.there(place)) == Some(item)
+            let is_there = before.unwrap_or_else(|| self.outlook.there(place)) == Some(item)
                 || self.state.has(item, |item| item.displaced_from() == Some(place));
             let next =
                 self.seen.get(index + 1).filter(|next| next.mark.0 == self.seen[index].mark.0 + 1);
@@ -238,7 +190,7 @@ impl<'a> Selection<'a> {
     /// Keeps the last version of each name, and marks the first where the origin has none.
     fn choose_versions(&mut self) {
         for (place, events) in std::mem::take(&mut self.by_place) {
-            let mut is_present = self.state.there(place).is_some();
+            let mut is_present = self.outlook.there(place).is_some();
             let mut first = None;
             for (at, &index) in events.iter().enumerate() {
                 let (deed, next) = (self.deed(index), events.get(at + 1).copied());
@@ -281,13 +233,14 @@ impl<'a> Selection<'a> {
     /// A file that has been refused is not kept, since its removal would never take effect.
     fn keep_across_barriers(&mut self, is_refused: impl Fn(Mark) -> bool) {
         let mut next_barrier: FxHashMap<u32, usize> = FxHashMap::default();
+        let mut next_gap = usize::MAX;
         for index in (0..self.seen.len()).rev() {
             let (event, item) = (self.seen[index].event, self.deed(index).item());
             let uid = self.state.uid(event.author);
             self.seen[index].fate = match (self.seen[index].fate, &event.deed) {
                 (Fate::Candidate(end), _) => {
-                    let is_crossed =
-                        next_barrier.get(&uid).is_some_and(|at| *at < self.seen[end].rank);
+                    let is_crossed = next_gap <= end
+                        || next_barrier.get(&uid).is_some_and(|at| *at < self.seen[end].rank);
                     let is_closed = !self.by_item[&item].iter().any(|other| {
                         *other > end
                             && matches!(self.deed(*other), Deed::Edit { is_birth: true, .. })
@@ -307,14 +260,14 @@ impl<'a> Selection<'a> {
             if self.is_barrier(index) {
                 next_barrier.insert(uid, self.seen[index].rank);
             }
+            next_gap = if self.seen[index].follows_gap { index } else { next_gap };
         }
     }
 
     /// Leaves out the folders that were made and removed, with nothing in them that is kept.
     fn drop_passing_folders(&mut self) {
-        let is_passing = |id: ItemId| {
-            self.state.has(id, |item| item.base.is_none() && item.attr.is_folder()) && self.dies(id)
-        };
+        let is_passing =
+            |id: ItemId| self.outlook.lacks(id) && self.state.is_folder(id) && self.dies(id);
         let mut passing: FxHashSet<_> =
             self.by_item.keys().copied().filter(|id| is_passing(*id)).collect();
         let mut needed: Vec<_> = (0..self.seen.len())
@@ -345,7 +298,7 @@ impl<'a> Selection<'a> {
     /// Keeps each removal of a name that the origin will have by then, unless a new file replaces it.
     fn choose_removals(&mut self) {
         for (place, events) in std::mem::take(&mut self.by_place) {
-            let mut present = self.state.there(place);
+            let mut present = self.outlook.there(place);
             let is_kept = |this: &Self, index: usize| this.seen[index].fate != Fate::Dropped;
             for (at, &index) in events.iter().enumerate() {
                 self.seen[index].overwrites = present.is_some();
@@ -367,7 +320,13 @@ impl<'a> Selection<'a> {
                         let next = events[at + 1..].iter().find(|later| is_kept(self, **later));
                         let is_replaced = !present.is_some_and(|id| self.state.is_folder(id))
                             && next.is_some_and(|next| self.is_loose(self.deed(*next).item()));
-                        if !is_replaced {
+                        // A lock that has been taken over is not let go of in between.
+                        let kind = |id| self.state.item(id).map(|item| item.attr.kind());
+                        let is_taken_over = is_lock_name(&place.name)
+                            && events.get(at + 1).is_some_and(|next| {
+                                kind(self.deed(*next).item()) == present.and_then(kind)
+                            });
+                        if !is_replaced && !is_taken_over {
                             (self.seen[index].fate, present) = (Fate::Kept, None);
                         }
                     }
@@ -392,12 +351,11 @@ impl<'a> Selection<'a> {
             is_barrier: covered.iter().any(|index| self.is_barrier(*index)),
             run,
             guard: all().find_map(|seen| seen.event.guard.as_deref().cloned()),
-            is_unfinished: false,
         }
     }
 
     /// The step that makes a file. It takes in the edits that no barrier parts from it.
-    fn put(&mut self, index: usize, place: &Place, barriers: &[usize], is_partial: bool) -> Folded {
+    fn put(&mut self, index: usize, place: &Place, barriers: &[usize]) -> Folded {
         let item = self.deed(index).item();
         let own = self.by_item[&item].clone();
         let is_link = |other: &&usize| {
@@ -408,37 +366,42 @@ impl<'a> Selection<'a> {
         let is_last_version =
             !own.iter().any(|other| *other > index && self.deed(*other).place() == Some(place));
         let latest = own.iter().find(is_link).map_or(usize::MAX, |link| link - 1);
+        // A file that keeps being changed would never get its name if its upload had to catch up first.
+        let uploaded = self
+            .desk
+            .uploads
+            .get(&item)
+            .map(|it| it.through)
+            .filter(|it| *it >= self.seen[index].mark);
         let (mut covered, mut at) = (vec![index], index);
         for other in own {
             let Deed::Edit { of_bytes, is_birth, .. } = *self.deed(other) else { continue };
             let later = barriers[barriers.partition_point(|barrier| *barrier <= at)..].iter();
             let mut between = later.take_while(|it| self.seen[**it].rank < self.seen[other].rank);
             let is_parted = between.any(|barrier| self.deed(*barrier).item() != item);
-            if other > index
-                && !is_birth
-                && (of_bytes && is_parted || !is_last_version && self.dies(item))
+            if uploaded.is_some_and(|it| it < self.seen[other].mark)
+                || other > index
+                    && !is_birth
+                    && (of_bytes && is_parted || !is_last_version && self.dies(item))
             {
                 break;
             }
             covered.push(other);
             at = if (of_bytes || is_birth) && other <= latest { at.max(other) } else { at };
         }
-        let through = covered.iter().map(|index| self.seen[*index].mark).fold(Mark(0), Mark::max);
-        let mut put = self.step(at, &covered, Action::Put { place: place.clone(), item, through });
-        let last_edit =
-            self.state.item(item).and_then(|it| self.state.queue.get_key_value(&it.last_edit));
-        put.is_unfinished = is_partial
-            && last_edit.is_some_and(|(mark, event)| {
-                *mark > through && matches!(event.deed, Deed::Edit { is_birth: true, .. })
-            });
+        let through = covered
+            .iter()
+            .map(|index| self.seen[*index].mark)
+            .fold(uploaded.unwrap_or_default(), Mark::max);
+        let put = self.step(at, &covered, Action::Put { place: place.clone(), item, through });
         covered.into_iter().for_each(|index| self.seen[index].fate = Fate::Covered);
         put
     }
 
-    fn steps(mut self, is_partial: bool) -> Folding {
+    fn steps(mut self) -> (Vec<Folded>, Vec<Mark>) {
         let barriers: Vec<_> =
             (0..self.seen.len()).filter(|index| self.is_barrier(*index)).collect();
-        let (mut folding, mut made) = (Folding::default(), FxHashSet::default());
+        let (mut steps, mut dropped, mut made) = (Vec::new(), Vec::new(), FxHashSet::default());
         for index in 0..self.seen.len() {
             let (Deed::Bind { place, item, .. }, Fate::Kept) =
                 (self.deed(index), self.seen[index].fate)
@@ -446,7 +409,7 @@ impl<'a> Selection<'a> {
                 continue;
             };
             if self.is_loose(*item) && made.insert(*item) {
-                folding.steps.push(self.put(index, place, &barriers, is_partial));
+                steps.push(self.put(index, place, &barriers));
             }
         }
         for index in 0..self.seen.len() {
@@ -456,7 +419,7 @@ impl<'a> Selection<'a> {
                 (Deed::Bind { place, .. }, Fate::MovesIn) => {
                     let Some(from) = self.deed(index - 1).place().cloned() else { continue };
                     let action = Action::Move { from, place: place.clone(), item };
-                    folding.steps.push(self.step(index, &[index - 1, index], action));
+                    steps.push(self.step(index, &[index - 1, index], action));
                     continue;
                 }
                 (Deed::Bind { place, .. }, Fate::Kept) if self.state.is_folder(item) => {
@@ -472,38 +435,13 @@ impl<'a> Selection<'a> {
                     Action::Edit { item, through: *mark }
                 }
                 _ => {
-                    folding.dropped.push(*mark);
+                    dropped.push(*mark);
                     continue;
                 }
             };
-            folding.steps.push(self.step(index, &[index], action));
+            steps.push(self.step(index, &[index], action));
         }
-        folding.steps.sort_by_key(|folded| folded.step.at);
-        delay_folder_edits(self.state, &mut folding.steps);
-        folding
+        steps.sort_by_key(|folded| folded.step.at);
+        (steps, dropped)
     }
-}
-
-/// A file's step can stand later than its making. An edit that may close a folder above it moves behind it.
-fn delay_folder_edits(state: &State, steps: &mut [Folded]) {
-    let mut edits: FxHashMap<ItemId, Vec<(usize, Mark)>> = FxHashMap::default();
-    let mut moved = FxHashSet::default();
-    for index in 0..steps.len() {
-        let Folded { step: Step { at, ref action, .. }, born, run, .. } = steps[index];
-        if let Some(edit) = FolderEdit::of(state, action) {
-            edits.entry(edit.folder).or_default().extend((!edit.opens).then_some((index, at)));
-        } else if !edits.is_empty() && matches!(action, Action::Put { .. } | Action::Edit { .. }) {
-            let above = folders_above(state, action);
-            for (edit, made) in above.iter().filter_map(|folder| edits.get(folder)).flatten() {
-                if born < *made {
-                    let edit = &mut steps[*edit];
-                    (edit.step.at, edit.run) = (at, edit.run.filter(|own| Some(*own) == run));
-                    moved.insert(*made);
-                }
-            }
-        }
-    }
-    steps.sort_by_key(|it| {
-        (it.step.at, it.step.covers.first().is_some_and(|own| moved.contains(own)))
-    });
 }

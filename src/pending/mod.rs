@@ -2,7 +2,7 @@
 //!
 //! Each is appended to a log on the cache disk, and applied to a picture in memory. That picture is laid
 //! over the origin, so the owners above see an origin that has taken the change at once. A sender folds
-//! the changes into steps, and takes those to the real one.
+//! the changes into steps, makes a dependency graph of those, and takes them to the real one.
 
 mod actions;
 mod aside;
@@ -16,24 +16,31 @@ mod draft;
 mod entry;
 mod errand;
 mod fold;
-mod folder_edits;
+
+mod conflicts;
 mod frame;
+mod graph;
 mod log;
+mod order;
 mod outcome;
+mod outlook;
 mod owner;
 mod pace;
 mod packed;
 mod placing;
+mod plan;
 mod recorder;
 mod recovery;
 mod report;
-mod schedule;
+mod selection;
 mod sender;
 mod staging;
 mod state;
 mod sweeping;
-mod tasks;
+mod task;
+mod tree;
 mod upload;
+mod usher;
 mod view;
 mod waiting;
 

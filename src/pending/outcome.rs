@@ -2,7 +2,7 @@
 
 use super::book::{Book, Cache};
 
-use super::entry::{AuthorId, Base, Conflict, Entry, ItemId, Mark, Place, Step};
+use super::entry::{AuthorId, Base, Conflict, Entry, ItemId, Mark, Place, Status, Step};
 use super::upload::Snapshot;
 
 use crate::text::escape;
@@ -11,6 +11,8 @@ use std::path::PathBuf;
 pub(super) struct Outcome {
     author: AuthorId,
     covers: Vec<Mark>,
+    /// Its names, of which the origin lacks nothing from before the mark.
+    since: Vec<(Place, Mark)>,
     pub entries: Vec<Entry>,
     /// The name, the one beside it that ours has gone to, and the reason.
     conflict: Option<(Place, Option<Place>, &'static str)>,
@@ -19,7 +21,8 @@ pub(super) struct Outcome {
 impl Outcome {
     pub fn of(step: &Step) -> Outcome {
         let (author, covers) = (step.author, step.covers.clone());
-        Outcome { author, covers, entries: Vec::new(), conflict: None }
+        let since = step.action.places().map(|place| (place.clone(), step.at)).collect();
+        Outcome { author, covers, since, entries: Vec::new(), conflict: None }
     }
 
     pub fn add(&mut self, entry: Entry) {
@@ -47,7 +50,7 @@ impl Outcome {
     pub fn enter(outcomes: Vec<Outcome>, book: &Book, cache: &dyn Cache) {
         let (mut conflicts, mut items) = (Vec::new(), Vec::new());
         book.note(|draft| {
-            for Outcome { author, covers, entries, conflict } in outcomes {
+            for Outcome { author, covers, entries, conflict, since } in outcomes {
                 let (uid, time) = (draft.state.uid(author), book.seconds());
                 if let Some((place, other, why)) = conflict {
                     let path = |place: &Place| draft.state.path_of(place);
@@ -61,8 +64,17 @@ impl Outcome {
                         why: why.into(),
                     };
                     conflicts.push((conflict.clone(), draft.state.here(&place).is_none()));
-                    let mark = draft.mark();
+                    let (mark, state) = (draft.mark(), draft.state);
+                    let replaced = state
+                        .conflicts
+                        .unread_at(&conflict.path)
+                        .filter(|it| it.1.beside == conflict.beside);
+                    draft.entries.extend(replaced.map(|it| Entry::Settled(it.0)));
+                    let copy = entries.iter().find_map(|it| {
+                        if let Entry::Base(_, base) = it { Some(base.attr) } else { None }
+                    });
                     draft.add(Entry::Conflict(mark, conflict));
+                    draft.add(Entry::Status(mark, Status { copy, ..Status::default() }));
                 }
 
                 for entry in &entries {
@@ -71,6 +83,11 @@ impl Outcome {
                         let is_staged = draft.state.staged.contains_key(id);
                         draft.entries.extend(is_staged.then_some(Entry::Staged(*id, None)));
                     }
+                }
+                for (place, at) in since {
+                    // What is left of a name's events is no older than this step.
+                    let is_left = draft.state.slot(&place).is_some_and(|slot| slot.events > 1);
+                    draft.entries.extend(is_left.then(|| Entry::Since(place, Mark(at.0 + 1))));
                 }
                 draft
                     .entries

@@ -2,17 +2,17 @@
 
 use super::book::{Book, Cache};
 use super::contents::Contents;
-use super::desk::{Desk, Job};
+use super::desk::{Job, is_lack_of_room};
 use super::discard::{self, DiscardError};
-use super::entry::{Entry, Event, ItemId, Mark, Place, TOP, What};
+use super::entry::{Entry, Event, ItemId, Mark, Place, Status, TOP, What};
 use super::recorder::Recorder;
 use super::report::{self, Line, Scope, Standing, Totals};
-use super::schedule::is_lack_of_room;
+
 use super::sender::Sender;
 use super::state::{Found, Item, Slot};
 use super::upload::CHUNK;
 use super::view::View;
-use super::waiting::{Depth, Patience, Room, Waiter};
+use super::waiting::{self, Depth, Owed, Patience, Room, Waiter};
 use crate::call::Context;
 use crate::copies::NodeId;
 use crate::error::Result;
@@ -21,6 +21,7 @@ use crate::origin::{Attr, Origin};
 use crate::settings::Settings;
 use crate::table::Tick;
 use std::collections::BTreeSet;
+use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
@@ -93,7 +94,7 @@ impl Pending {
     /// Sends what an earlier mount has left.
     pub fn start(&self, cache: Weak<dyn Cache>) {
         let _ = self.sender.cache.set(cache);
-        if self.book.has_items() {
+        if !self.book.desk().state.is_sent() {
             self.sender.wake();
         }
     }
@@ -126,6 +127,9 @@ impl Pending {
 
     /// Waits until nothing pending is in the way of a change to `path`.
     pub fn make_way(&self, cx: &Context, path: &Path, depth: Depth) -> Result<()> {
+        if !self.book.has_items() {
+            return Ok(());
+        }
         self.waiter(|waiter| waiter.make_way(cx, path, self.view.folds(), depth))
     }
 
@@ -134,9 +138,73 @@ impl Pending {
         self.waiter(|waiter| waiter.send_file(cx, node))
     }
 
-    /// Waits until all that was recorded so far has been tried, or only that in one folder.
+    /// Waits until all that was recorded so far has been tried, or only that to one folder's files.
     pub fn send_earlier(&self, cx: &Context, folder: Option<NodeId>) -> Result<()> {
         self.waiter(|waiter| waiter.send_earlier(cx, folder))
+    }
+
+    /// Waits for the changes that a removal, an overwrite or a rename of these paths must follow. With
+    /// `or_fails` it fails if one of them is refused.
+    pub fn take_along(
+        &self,
+        cx: &Context,
+        paths: &[PathBuf],
+        is_removal: bool,
+        or_fails: bool,
+    ) -> Result<()> {
+        let waited = self.waiter(|waiter| waiter.take_along(cx, paths, is_removal));
+        waiting::as_failure(waited.map(|refusal| refusal.filter(|_| or_fails)))
+    }
+
+    /// The node of a lock whose removal is pending and has not begun. Only with a [`Book::hold`].
+    pub fn released_lock(&self, folder: NodeId, name: &OsStr, is_folder: bool) -> Option<NodeId> {
+        let mut desk = self.book.desk();
+        while desk.is_planning {
+            self.book.moved.wait(&mut desk, PROGRESS_GAP);
+        }
+        let (state, place) = (&desk.state, Place::new(desk.state.of_node(folder)?, name));
+        let slot = state.slot(&place).filter(|slot| slot.here.is_none() && slot.events > 0)?;
+        let item = state
+            .item(slot.there?)
+            .filter(|it| it.attr.nlink == 0 && it.attr.is_folder() == is_folder)?;
+        item.node()
+            .filter(|_| !state.begun().any(|step| step.action.places().any(|it| *it == place)))
+    }
+
+    /// Whether a save under this path is to go to our copy, since nobody here has read their version.
+    pub fn is_contested(&self, path: &Path) -> bool {
+        self.book.desk().state.conflicts.unread_at(path).next().is_some()
+    }
+
+    pub fn has_changes_of(&self, session: Option<u32>) -> bool {
+        self.book.desk().state.has_changes_of(session)
+    }
+
+    /// Whether the path is missing because of a pending removal or rename.
+    pub fn has_removal_of(&self, path: &Path) -> bool {
+        let state = &self.book.desk().state;
+        let slot = |path: &Path| {
+            state.slot(&Place::new(state.item_at(path.parent()?)?, path.file_name()?))
+        };
+        path.ancestors().filter_map(slot).any(|slot| slot.here.is_none())
+    }
+
+    /// A program has read the origin's version of this path.
+    pub fn note_read(&self, path: &Path) {
+        self.book.note(|draft| {
+            let unread = draft.state.conflicts.unread_at(path);
+            draft.entries.extend(
+                unread.map(|(mark, _, status)| {
+                    Entry::Status(mark, Status { is_read: true, ..status })
+                }),
+            );
+        });
+    }
+
+    /// A name has been removed through the mount, or renamed.
+    pub fn note_moved(&self, from: &Path, to: Option<&Path>) {
+        self.book.note(|draft| draft.entries = draft.state.conflicts.follow(from, to));
+        self.sender.wake();
     }
 
     pub fn item_of(&self, node: NodeId) -> Option<ItemId> {
@@ -266,42 +334,45 @@ impl Pending {
         patience: Patience,
         mut goes_on: impl FnMut(Totals) -> bool,
     ) -> Vec<Line> {
-        let (book, end) = (&self.book, self.book.log.end());
-        let is_owed = |desk: &Desk, mark: Mark, event: &Event, path: &Path| {
-            desk.state.born(mark, &event.deed) < end && scope.depends_on(path, &event.deed)
-        };
-        let urge = || {
-            self.waiter(|waiter| {
-                waiter.urge(|desk, _| {
-                    desk.urging.insist = desk.urging.insist.max(end);
-                    desk.refusals.values_mut().for_each(|refusal| refusal.retry_at = Tick::ZERO);
-                })
-            })
-        };
-        let mut ticket = urge();
+        let book = &self.book;
+        let mut owed = Owed::new(book, waiting::concerning(scope.paths.to_vec(), Depth::Whole));
+        let mut desk = book.desk();
+        desk.refusals.values_mut().for_each(|refusal| refusal.retry_at = Tick::ZERO);
+        desk.chores_at = Tick::ZERO;
+        drop(desk);
+        let wake = || self.sender.wake();
+        let asked = Waiter { book, origin: self.origin.direct(), wake: &wake }
+            .ask(owed.wants.clone(), true);
+        let mut told_at = Tick::ZERO;
         loop {
-            let mut desk = book.desk();
-            let state = &desk.state;
-            let is_left = state.queue.iter().any(|(mark, event)| {
-                state.born(*mark, &event.deed) < end
-                    && state
-                        .path_of_deed(&event.deed)
-                        .is_none_or(|path| is_owed(&desk, *mark, event, &path))
-            });
-            let (is_tried, is_stuck) = (desk.answered >= ticket, !desk.refusals.is_empty());
-            let is_away = !self.origin.is_online() && patience == Patience::WhileOnline;
-            if !is_left || is_tried && is_stuck || is_away || desk.sender == Job::Stopped {
+            let (is_online, mut desk) = (self.origin.is_online(), book.desk());
+            let (state, is_tried) = (&desk.state, desk.requests[&asked.ticket].is_tried);
+            let has_remains = || {
+                !state.staged.keys().all(|id| state.has(*id, |item| item.events > 0))
+                    && is_online
+                    && !is_tried
+            };
+            let is_away = !is_online && patience == Patience::WhileOnline;
+            let is_stuck = is_tried && !desk.refusals.is_empty();
+            if !(owed.is_left(state) || has_remains())
+                || is_stuck
+                || is_away
+                || desk.sender == Job::Stopped
+            {
                 break;
             }
             book.moved.wait(&mut desk, PROGRESS_GAP);
             drop(desk);
-            ticket = if is_tried { urge() } else { ticket };
-            if !goes_on(self.totals()) {
-                break;
+            if book.runtime.now().since(told_at) >= PROGRESS_GAP {
+                told_at = book.runtime.now();
+                if !goes_on(self.totals()) {
+                    break;
+                }
             }
         }
+        drop(asked);
         let desk = book.desk();
-        let is_wanted = |mark, event: &Event, path: &Path| is_owed(&desk, mark, event, path);
+        let is_wanted = |mark, event: &Event, _: &Path| owed.has(&desk.state, mark, event);
         let mut left = report::lines(&desk, scope, book.seconds(), is_wanted);
         // What holds them up may be under another path.
         let is_cause = |mark, _: &Event, _: &Path| report::refusal(&desk, mark).is_some();
@@ -314,7 +385,7 @@ impl Pending {
         left
     }
 
-    /// The user has been shown these lines. Their conflicts are forgotten, and after a lack of room the
+    /// The user has been shown these lines. A conflict that has left no copy is over with that, and after a lack of room the
     /// removals that follow may make some.
     pub fn reported(&self, lines: &[Line]) {
         let lacks_room = self.book.desk().refusals.values().any(|it| is_lack_of_room(it.error));
@@ -323,34 +394,38 @@ impl Pending {
         self.book.note(|draft| {
             let at = draft.at;
             draft.entries.extend(warned.into_iter().map(|uid| Entry::Warned(uid, at)));
-            let is_told = |path: &PathBuf, uid| {
-                lines
-                    .iter()
-                    .any(|it| (it.standing, &it.path, it.uid) == (Standing::Conflict, path, uid))
-            };
-            let told = draft.state.conflicts.iter().filter(|(_, it)| is_told(&it.path, it.uid));
-            draft.entries.extend(told.map(|(mark, _)| Entry::Reported(*mark)));
+            let told = lines.iter().filter(|line| line.standing == Standing::Conflict);
+            let told: BTreeSet<_> = told.map(|line| (&line.path, line.uid)).collect();
+            let told = draft
+                .state
+                .conflicts
+                .unreported()
+                .filter(|(_, it, _)| told.contains(&(&it.path, it.uid)));
+            draft.entries.extend(told.map(|(mark, conflict, status)| match conflict.beside() {
+                Some(_) => Entry::Status(mark, Status { is_reported: true, ..status }),
+                None => Entry::Settled(mark),
+            }));
         });
         self.sender.wake();
     }
 
     /// Gives up the changes in `scope`. Returns the files that stay partly written on the origin.
     pub fn discard(&self, scope: Scope<'_>) -> std::result::Result<Vec<PathBuf>, DiscardError> {
-        let (book, mut desk) = (&self.book, self.book.desk());
-        while desk.is_planned() && self.origin.is_online() {
+        let (book, hold) = (&self.book, self.book.hold());
+        let mut desk = book.desk();
+        while desk.is_planning || desk.is_sending() && self.origin.is_online() {
             book.moved.wait(&mut desk, PROGRESS_GAP);
         }
-        desk.holds += 1;
         drop(desk);
         let discarded = book.note(|draft| discard::discard(draft, scope));
-        book.desk().holds -= 1;
+        drop(hold);
         let _ = book.sync();
         let discarded = discarded.unwrap_or(Ok(Default::default()))?;
         if let Some(cache) = self.sender.cache.get().and_then(Weak::upgrade) {
             discarded.nodes.into_iter().for_each(|node| cache.disown(node));
             discarded.paths.iter().rev().for_each(|path| cache.reconsider(path));
         }
-        self.waiter(|waiter| waiter.nudge());
+        self.sender.wake();
         Ok(discarded.torn)
     }
 
@@ -399,11 +474,11 @@ impl Pending {
         let runtime = book.runtime;
         runtime.wait_while(&book.moved, &mut desk, patience, |desk| {
             desk.state.queue.is_empty()
-                && (desk.usher == Job::Running || !desk.state.ripe.is_empty())
+                && (desk.usher == Job::Running || !desk.state.ripe.is_empty() || desk.is_sending())
         });
         desk.sender = Job::Stopped;
         book.urged.raise();
-        runtime.wait_while(&book.moved, &mut desk, patience, |desk| desk.is_planned());
+        runtime.wait_while(&book.moved, &mut desk, patience, |desk| desk.is_sending());
         drop(desk);
         book.close();
     }

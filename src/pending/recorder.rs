@@ -25,6 +25,8 @@ const FOLDER_SIZE: u64 = 4096;
 pub(crate) struct Author {
     pub who: Who,
     pub session: Option<u32>,
+    /// For a removal: the one before was made by the same process.
+    pub goes_on: bool,
     /// The file in the same folder whose lock is held, though the origin does not know.
     pub guard: Option<Name>,
 }
@@ -108,14 +110,22 @@ impl Change<'_, '_> {
         Some(Box::new(Place { folder, name: self.by.guard.clone()? }))
     }
 
-    fn note_session(&mut self) {
-        if self.draft.state.session(Mark::NEVER) != self.by.session {
+    /// A removal begins a new wave, unless it directly follows one of the same process.
+    fn note_session(&mut self, is_removal: bool) {
+        let state = self.draft.state;
+        let follows = matches!(
+            state.queue.values().next_back(),
+            Some(Event { deed: Deed::Unbind { .. }, .. })
+        );
+        if state.session(Mark::NEVER).1 != self.by.session
+            || is_removal && !(follows && self.by.goes_on)
+        {
             self.draft.add(Entry::Session(self.draft.at, self.by.session));
         }
     }
 
     fn event(&mut self, deed: Deed, folder: Option<ItemId>) {
-        self.note_session();
+        self.note_session(matches!(deed, Deed::Unbind { is_rename: false, .. }));
         let (mark, guard) = (self.draft.mark(), self.guard(deed.item(), folder));
         let event = Event { author: self.author, time: self.now.seconds as u32, guard, deed };
         self.draft.add(Entry::Event(mark, event));
@@ -136,10 +146,7 @@ impl Change<'_, '_> {
     /// The item's last edit moves to the end of the log, if this one is of its kind. A folder's stays,
     /// since its mode decides what may be done in it meanwhile.
     fn edit(&mut self, item: ItemId, folder: Option<ItemId>, of_bytes: bool, is_birth: bool) {
-        // A new file counts as of the session that has named it.
-        if !is_birth {
-            self.note_session();
-        }
+        self.note_session(false);
         let (state, guard) = (self.draft.state, self.guard(item, folder));
         let last = state.item(item).filter(|it| !it.attr.is_folder()).map(|it| it.last_edit);
         let mut event = Event {

@@ -1,102 +1,47 @@
 //! Finds out what has become of the steps that a crash, an outage or a refusal has cut off.
 //!
-//! Each has either arrived, and is entered as that, or is left to be planned again. Nothing stays under a
-//! temporary name but the uploads that can go on.
+//! Each has either arrived, and is entered as that, or is left to be planned again. Nothing of them stays under
+//! a temporary name. If the origin cannot say, they stay in doubt and it is asked again.
 
 use super::aside;
+use super::book::Cache;
 use super::checks::{Theirs, looks_like};
-use super::courier::Courier;
 use super::entry::{Action, Base, Entry, ItemId, Place, Step};
-use super::errand::{CHANGED, Errand};
+use super::errand::{CHANGED, Errand, Worker, unless_away};
+use super::graph::Key;
 use super::outcome::Outcome;
-use super::schedule::{self, Progress, Work};
-use super::tasks::{self, Task};
 use super::upload::Snapshot;
 use crate::error::{Error, Result, STALE};
 use crate::origin::{Attr, Subject};
-
 use nix::errno::Errno;
+use rustc_hash::FxHashSet;
 use std::path::Path;
 
 const NOT_ARRIVED: Error = Error::Os(Errno::ENOENT);
 
-#[derive(Clone, Copy)]
-enum Pass {
-    /// Removes the steps' temporary names.
-    Sweep,
-    /// Enters the steps that have arrived.
-    Recognise,
-    /// For the steps in a folder that was not known to have arrived at the first sweep.
-    SweepNewFolders,
-}
-
-struct Recovery(Courier, Pass);
-
-/// False if the origin has gone away meanwhile, so that the doubts remain.
-pub(super) fn recover(courier: &Courier) -> bool {
-    let mut unswept = Vec::new();
-    for pass in [Pass::Sweep, Pass::Recognise, Pass::SweepNewFolders] {
-        let desk = courier.book.desk();
-        let state = &desk.state;
-        // Only an edit's event can have been merged into a later one.
-        let is_open = |step: &&Step| match step.action {
-            Action::Edit { item, through } => state
-                .has(item, |item| item.unsent().next().is_some_and(|piece| piece.at <= through)),
-            _ => step.covers.iter().any(|mark| state.queue.contains_key(mark)),
+pub(super) fn recover(worker: &Worker, cache: &dyn Cache, steps: &[Step]) -> Result<()> {
+    // The names and items of the steps that have not arrived. Those after them cannot have begun.
+    let (book, mut unsent) = (&worker.book, FxHashSet::default());
+    for step in steps {
+        let is_open = match (&step.action, &book.desk().state) {
+            // Only an edit's event can have been merged into a later one.
+            (Action::Edit { item, through }, state) => state
+                .has(*item, |item| item.unsent().next().is_some_and(|piece| piece.at <= *through)),
+            (_, state) => step.covers.iter().any(|mark| state.queue.contains_key(mark)),
         };
-        let steps = state.doubts.steps.iter().filter(is_open);
-        let mut tasks: Vec<_> = steps.map(|step| Task::single(step.clone(), 0)).collect();
-        let is_lost = |task: &&Task| task.folder().is_some_and(|it| state.path_there(it).is_none());
-        match pass {
-            Pass::Sweep => unswept.extend(tasks.iter().filter(is_lost).cloned()),
-            Pass::Recognise => tasks::connect(state, &mut tasks),
-            Pass::SweepNewFolders => tasks = std::mem::take(&mut unswept),
-        }
-        drop(desk);
-        let ends = schedule::run(
-            courier.book.runtime,
-            &courier.origin,
-            Recovery(courier.clone(), pass),
-            tasks,
-        );
-        let is_unsure = |end: &(Task, Progress)| {
-            matches!(end.1, Progress::Failed(Error::Offline | Error::Os(Errno::EIO)))
-        };
-        if ends.iter().any(is_unsure) || !courier.origin.is_online() || courier.book.is_stopped() {
-            return false;
+        let keys = || step.action.places().map(Key::of).chain(step.action.item().map(Key::of));
+        let Some(errand) = worker.errand(step).ok().filter(|_| is_open) else { continue };
+        (!book.is_stopped()).then_some(()).ok_or(Error::Offline)?;
+        let mut outcome = Outcome::of(step);
+        let cannot_have = sweep(&errand)? || keys().any(|key| unsent.contains(&key));
+        match if cannot_have { Err(NOT_ARRIVED) } else { recognise(&errand, &mut outcome) } {
+            Ok(()) => Outcome::enter(vec![outcome], book, cache),
+            Err(error) => unless_away(error).map(|()| unsent.extend(keys()))?,
         }
     }
-    courier.announce(Vec::new());
-    true
-}
-
-impl Work for Recovery {
-    type Staged = ();
-
-    fn runs_ahead(&self, _: &Task) -> bool {
-        false
-    }
-
-    fn stage(&self, _: &Task) -> Result<()> {
-        Ok(())
-    }
-
-    fn commit(&self, task: &Task, (): ()) -> Result<()> {
-        let errand = self.0.errand(&task.steps[0])?;
-        match self.1 {
-            Pass::Sweep | Pass::SweepNewFolders => sweep(&errand),
-            Pass::Recognise => {
-                let mut outcome = Outcome::of(errand.step);
-                recognise(&errand, &mut outcome)?;
-                self.0.enter(vec![outcome], false);
-                Ok(())
-            }
-        }
-    }
-
-    fn is_called_off(&self) -> bool {
-        self.0.is_called_off()
-    }
+    worker.origin.is_online().then_some(()).ok_or(Error::Offline)?;
+    book.note(|draft| draft.add(Entry::Ended(worker.tag)));
+    Ok(())
 }
 
 fn place_of(errand: &Errand<'_>) -> Option<Place> {
@@ -106,20 +51,25 @@ fn place_of(errand: &Errand<'_>) -> Option<Place> {
     action.places().next().or_else(of_item).cloned()
 }
 
-fn sweep(errand: &Errand<'_>) -> Result<()> {
-    let has_one = !matches!(errand.step.action, Action::Move { .. } | Action::Remove { .. });
-    let Some(Place { folder, .. }) = place_of(errand).filter(|_| has_one) else { return Ok(()) };
+/// Removes the step's temporary names. True if it was to make a folder, which has not left its own.
+fn sweep(errand: &Errand<'_>) -> Result<bool> {
+    let (action, mut is_found) = (&errand.step.action, false);
+    let has_one = !matches!(action, Action::Move { .. } | Action::Remove { .. });
+    let Some((Place { folder, .. }, id)) = place_of(errand).zip(action.item()).filter(|_| has_one)
+    else {
+        return Ok(false);
+    };
+    // It may have its real name too, and so must not be written to again.
+    errand.sweep_upload(id)?;
     // Format 2 has used the first on SMB too.
     for lead in &aside::LEADS[..1 + usize::from(errand.origin.habits().is_like_windows())] {
-        let place = Place::new(folder, &aside::temporary_with(lead, errand.tag, errand.step.at));
-        if errand.book.desk().state.staged.values().all(|staging| staging.place != place) {
-            errand.sweep(&place)?;
-        }
+        is_found |= errand
+            .sweep(&Place::new(folder, &aside::temporary_with(lead, errand.tag, errand.step.at)))?;
     }
-    Ok(())
+    Ok(is_found && errand.book.desk().state.is_folder(id))
 }
 
-/// Looks at `place`, unless `only_beside`, and then at the names beside it that this round would give.
+/// Looks at `place`, unless `only_beside`, and then at the names beside it that this attempt would give.
 /// Enters the first that passes `is_it`.
 fn find(
     errand: &Errand<'_>,
@@ -128,8 +78,7 @@ fn find(
     only_beside: bool,
     is_it: impl Fn(&Path, &mut Theirs) -> Result<bool>,
 ) -> Result<Attr> {
-    let others =
-        aside::conflict_names(&place.name, errand.time).map(|name| Place::new(place.folder, &name));
+    let others = errand.names_beside(place);
     for candidate in (!only_beside).then(|| place.clone()).into_iter().chain(others) {
         let path = errand.path(&candidate)?;
         let is_taken = candidate != *place && errand.book.desk().state.slot(&candidate).is_some();
@@ -215,8 +164,7 @@ fn find_upload(
         // Anything else has got its attributes before its name.
         errand.upload(of).attributes(Subject::Named(&errand.path(place)?, &attr), &attr)?;
     }
-    let staging = errand.book.desk().state.staged.get(&of.id).cloned();
-    staging.map_or(Ok(()), |staging| errand.sweep(&staging.place))?;
+
     outcome.sent(of, errand.upload(of).base(attr));
     Ok(())
 }

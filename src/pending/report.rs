@@ -1,7 +1,7 @@
 //! What is pending, for people: totals, and a line for each path.
 
 use super::desk::{Desk, Refusal};
-use super::entry::{Deed, Event, Mark};
+use super::entry::{Event, Mark};
 use nix::errno::Errno;
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -57,12 +57,6 @@ impl Scope<'_> {
     pub(super) fn has(&self, path: &Path, uid: u32) -> bool {
         self.uid.is_none_or(|own| own == uid) && self.paths.iter().any(|top| path.starts_with(top))
     }
-
-    /// A path has not arrived while a folder on the way to it has not.
-    pub(super) fn depends_on(&self, path: &Path, deed: &Deed) -> bool {
-        let leads_there = |top: &PathBuf| deed.place().is_some() && top.starts_with(path);
-        self.paths.iter().any(|top| path.starts_with(top) || leads_there(top))
-    }
 }
 
 pub(super) fn refusal(desk: &Desk, mark: Mark) -> Option<String> {
@@ -78,7 +72,7 @@ pub(super) fn totals(desk: &Desk, now: u32) -> Totals {
         changes: (state.queue.len() as u64).saturating_sub(state.renames),
         bytes: if state.queue.is_empty() { 0 } else { state.unsent_bytes },
         refused: desk.refusals.len() as u64,
-        conflicts: state.conflicts.len() as u64,
+        conflicts: state.conflicts.unreported().count() as u64,
         age: oldest.map(|event| now.saturating_sub(event.time)).max().unwrap_or(0),
     }
 }
@@ -129,8 +123,11 @@ pub(super) fn lines(
             (line.standing, line.reason) = (Standing::Refused, reason);
         }
     }
-    let conflicts =
-        state.conflicts.values().filter(|conflict| scope.has(&conflict.path, conflict.uid));
+    let conflicts = state
+        .conflicts
+        .unreported()
+        .map(|it| it.1)
+        .filter(|conflict| scope.has(&conflict.path, conflict.uid));
     let conflicts = conflicts.map(|conflict| Line {
         path: conflict.path.clone(),
         kind: Kind::Changed,

@@ -1,9 +1,10 @@
 //! Makes a new item on the origin, as a rule under a temporary name. An upload that is cut off goes on from
 //! the bytes that the log says are safe.
 
-use super::entry::{Entry, Place, Staging};
-use super::errand::Errand;
-use super::schedule::is_lack_of_room;
+use super::aside;
+use super::desk::Uploaded;
+use super::entry::{Action, Entry, ItemId, Mark, Place, Staging};
+use super::errand::{Errand, unless_away};
 use super::upload::{Has, Snapshot};
 use crate::error::{Error, Result, STALE};
 use crate::origin::{Attr, AttrChange, Freshness, NewEntry, OriginFile, Subject};
@@ -14,6 +15,9 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+/// A smaller upload is made again after a crash, which costs less than a record for each.
+const SMALL: u64 = 64 << 10;
+
 /// An item that has just been made on the origin.
 pub(super) struct NewItem {
     pub path: PathBuf,
@@ -22,11 +26,113 @@ pub(super) struct NewItem {
 }
 
 impl Errand<'_> {
+    /// The item and its place, if the step makes something other than a folder.
+    fn new_file(&self) -> Option<(ItemId, &Place, Mark)> {
+        let Action::Put { place, item, through } = &self.step.action else { return None };
+        (!self.book.desk().state.is_folder(*item)).then_some((*item, place, *through))
+    }
+
+    /// Has the log name the step's upload, unless it does. Gives what the log has of it.
+    pub fn name_upload(&self) -> Option<Staging> {
+        let ((id, place, through), habits) = (self.new_file()?, self.origin.habits());
+        self.book.note(|draft| {
+            draft.state.staged.get(&id).cloned().unwrap_or_else(|| {
+                let place =
+                    Place::new(place.folder, &aside::temporary(self.tag, self.step.at, &habits));
+                let staging = Staging { author: self.step.author, place, safe: 0, through };
+                draft.add(Entry::Staged(id, Some(staging.clone())));
+                staging
+            })
+        })
+    }
+
+    /// Sees to it that the origin has a new file under its temporary name. Other steps have nothing to stage.
+    pub fn stage(&self) -> Result<Option<NewItem>> {
+        let Some(((id, _, through), staging)) = self.new_file().zip(self.name_upload()) else {
+            return Ok(None);
+        };
+        let (path, of) = (self.path(&staging.place)?, Snapshot::take(self.book, id, through)?);
+        let uploaded = self
+            .book
+            .desk()
+            .uploads
+            .get(&id)
+            .filter(|it| it.through == through)
+            .and_then(|it| it.attr);
+        if let Some(attr) = uploaded {
+            return Ok(Some(NewItem { path, of, attr }));
+        }
+        let _ = self.book.sync();
+        let made = match self.go_on(&staging, &path, of) {
+            // One that is refused leaves nothing, and others may need its room.
+            Err(error) if unless_away(error).is_ok() => self.sweep_upload(id).and(Err(error))?,
+            made => made?,
+        };
+        self.book.desk().uploads.insert(id, Uploaded { through, attr: Some(made.attr) });
+        Ok(Some(made))
+    }
+
+    /// Makes the file of an upload, or goes on with what an earlier try has left of it.
+    fn go_on(&self, staging: &Staging, path: &Path, of: Snapshot) -> Result<NewItem> {
+        let (id, through, folder) = (of.id, of.through, staging.place.folder);
+        let is_safe = |safe| {
+            self.book.note(|draft| {
+                draft.add(Entry::Staged(id, Some(Staging { safe, through, ..staging.clone() })))
+            });
+            // There is no point in going on with a file that has been removed.
+            self.book.desk().state.has(id, |item| item.events > 0).then_some(()).ok_or(STALE)
+        };
+        let is_first =
+            *staging.place.name == aside::temporary(self.tag, self.step.at, &self.origin.habits());
+        let resumed = if staging.safe > 0 && of.attr.is_file() { self.reopen(path)? } else { None };
+        let unchanged = staging.safe.min(of.unchanged_since(staging.through));
+        let right = resumed.as_ref().map_or(0, |(_, found)| unchanged.min(found.size));
+        if staging.safe > right {
+            // What an earlier try has left beyond this is of another version.
+            is_safe(right)?;
+            let _ = self.book.sync();
+        }
+        if resumed.is_none() && !is_first {
+            self.sweep(&staging.place)?;
+        }
+        if !of.attr.is_file() {
+            return self.make(&staging.place, path.to_owned(), of);
+        }
+        let (file, found) = resumed.map_or_else(|| self.create(folder, path, &of), Ok)?;
+        let attr =
+            self.fill(file, &of, (Has { size: found.size, right, is_new: true }, &found), is_safe)?;
+        if attr.size > SMALL {
+            is_safe(attr.size)?;
+        }
+        Ok(NewItem { path: path.to_owned(), of, attr })
+    }
+
+    /// Opens what an earlier upload has left, if it can.
+    fn reopen(&self, path: &Path) -> Result<Option<Writable>> {
+        let Some(theirs) = self.checks().look(path)? else { return Ok(None) };
+        let found = theirs.attr;
+        self.checks().finish(path, Some(theirs));
+        let opened = self.open_to_write(path, &found).map(Some);
+        opened.or_else(|error| unless_away(error).map(|()| None))
+    }
+
+    fn create(&self, folder: ItemId, path: &Path, of: &Snapshot) -> Result<Writable> {
+        let flags = OFlag::O_WRONLY | OFlag::O_CREAT | OFlag::O_EXCL;
+        let (file, seen) =
+            self.in_folder(folder, || self.origin.create(&self.cx, path, flags, of.new_mode()))?;
+        Ok((Arc::new(file), seen.attr))
+    }
+
     /// Makes an item at `path`, which is in the folder of `place`.
     pub fn make(&self, place: &Place, path: PathBuf, of: Snapshot) -> Result<NewItem> {
         let (cx, upload, mode) = (&self.cx, self.upload(&of), of.new_mode());
         let new = match of.attr.kind() {
-            libc::S_IFREG => return self.make_file(place, path, of),
+            libc::S_IFREG => {
+                let (file, found) = self.create(place.folder, &path, &of)?;
+                let has = Has { size: found.size, right: 0, is_new: true };
+                let attr = self.fill(file, &of, (has, &found), |_| Ok(()))?;
+                return Ok(NewItem { path, of, attr });
+            }
             libc::S_IFDIR => NewEntry::Folder(mode),
             libc::S_IFLNK => {
                 NewEntry::Symlink(OsString::from_vec(upload.read(0..of.contents.size)?))
@@ -41,84 +147,6 @@ impl Errand<'_> {
             self.origin.stat(cx, &path, Freshness::Any)?.attr
         };
         Ok(NewItem { path, of, attr })
-    }
-
-    fn make_file(&self, place: &Place, path: PathBuf, of: Snapshot) -> Result<NewItem> {
-        let flags = OFlag::O_WRONLY | OFlag::O_CREAT | OFlag::O_EXCL;
-        let (place, (file, found), right) = match self.resume(&of)? {
-            Some(resumed) => resumed,
-            None => {
-                let create = || self.origin.create(&self.cx, &path, flags, of.new_mode());
-                let (file, seen) = self.in_folder(place.folder, create)?;
-                let place = Place::new(place.folder, path.file_name().unwrap_or_default());
-                (place, (Arc::new(file), seen.attr), 0)
-            }
-        };
-        let (path, may_resume) = (self.path(&place)?, self.hidden.is_none() && of.base.is_none());
-        let is_safe = |safe| {
-            let staging = Staging {
-                author: self.step.author,
-                place: place.clone(),
-                safe: Some(safe),
-                through: of.through,
-            };
-            self.book.note(|draft| {
-                draft.entries.extend(may_resume.then_some(Entry::Staged(of.id, Some(staging))))
-            });
-        };
-        // What an earlier try has left beyond `right` is of another version.
-        if right > 0 || found.size > 0 {
-            is_safe(right);
-        }
-        let has = Has { size: found.size, right, is_new: true };
-        match self.fill(file, &of, (has, &found), is_safe) {
-            Ok(attr) => Ok(NewItem { path, of, attr }),
-            Err(error) => {
-                // Others may need the room.
-                if is_lack_of_room(error) && self.origin.remove(&self.cx, &path, false).is_ok() {
-                    self.forget_staging(&of);
-                }
-                Err(error)
-            }
-        }
-    }
-
-    /// To be called before an uploaded file is given its name.
-    pub fn end_staging(&self, of: &Snapshot) {
-        let staging = self.book.desk().state.staged.get(&of.id).cloned();
-        if let Some(staging) = staging {
-            self.book.note(|draft| {
-                draft.add(Entry::Staged(of.id, Some(Staging { safe: None, ..staging })))
-            });
-            let _ = self.book.sync();
-        }
-    }
-
-    fn forget_staging(&self, of: &Snapshot) {
-        self.book.note(|draft| {
-            let is_staged = draft.state.staged.contains_key(&of.id);
-            draft.entries.extend(is_staged.then_some(Entry::Staged(of.id, None)));
-        });
-    }
-
-    /// Opens what an earlier upload has left. Gives its name too, and how many of its bytes are right.
-    fn resume(&self, of: &Snapshot) -> Result<Option<(Place, Writable, u64)>> {
-        let Some(Staging { place, safe, through, .. }) =
-            self.book.desk().state.staged.get(&of.id).cloned()
-        else {
-            return Ok(None);
-        };
-        let path = self.path(&place)?;
-        let Some((theirs, safe)) = self.checks().look(&path)?.zip(safe) else {
-            self.sweep(&place)?;
-            self.forget_staging(of);
-            return Ok(None);
-        };
-        let found = theirs.attr;
-        self.checks().finish(&path, Some(theirs));
-
-        let right = safe.min(found.size).min(of.unchanged_since(through));
-        Ok(Some((place, self.open_to_write(&path, &found)?, right)))
     }
 
     /// Opens a file to write. A read-only one, which its writer had opened earlier, is lent its write bit
@@ -153,7 +181,7 @@ impl Errand<'_> {
         file: Arc<OriginFile>,
         of: &Snapshot,
         (has, found): (Has, &Attr),
-        is_safe: impl Fn(u64),
+        is_safe: impl Fn(u64) -> Result<()>,
     ) -> Result<Attr> {
         let upload = self.upload(of);
         let filled = upload.bytes(&file, has, is_safe).and_then(|()| {

@@ -1,8 +1,9 @@
 //! The picture in memory: what each name leads to here and on the origin, and what lies between the two.
 
+use super::conflicts::Conflicts;
 use super::entry::{
-    AuthorId, Base, Conflict, Deed, Entry, Event, ItemId, Mark, Payload, Piece, Place, Round,
-    Staging, TOP,
+    Attempt, AuthorId, Base, Deed, Entry, Event, ItemId, Mark, Payload, Piece, Place, Staging,
+    Status, TOP,
 };
 use super::packed::Packed;
 use crate::call::{User, Who};
@@ -50,7 +51,7 @@ pub(super) struct Item {
     /// The origin has the pieces up to these marks.
     pub bytes_sent: Mark,
     pub attributes_sent: Mark,
-    /// The names that lead to it, here or there.
+    /// The names that lead to it, here or there, in order.
     pub places: SmallVec<[Place; 1]>,
     pub events: u32,
     pub last_edit: Mark,
@@ -119,11 +120,12 @@ pub(super) struct State {
     slots: Packed<Place, Slot>,
     /// The events that are not finished.
     pub queue: Packed<Mark, Event>,
-    pub doubts: Round,
+    /// By their tags.
+    pub attempts: BTreeMap<u64, Attempt>,
     sessions: BTreeMap<Mark, Option<u32>>,
     warnings: BTreeSet<(u32, Mark)>,
     pub staged: BTreeMap<ItemId, Staging>,
-    pub conflicts: BTreeMap<Mark, Conflict>,
+    pub conflicts: Conflicts,
     /// The events before this mark may lack others.
     pub damaged: Mark,
     pub unsent_bytes: u64,
@@ -174,6 +176,11 @@ impl State {
         self.item(id)?.base.as_deref().copied()
     }
 
+    /// The steps that have begun, and have no outcome yet.
+    pub fn begun(&self) -> impl Iterator<Item = &super::entry::Step> {
+        self.attempts.values().flat_map(|attempt| &attempt.steps)
+    }
+
     pub fn is_folder(&self, id: ItemId) -> bool {
         self.has(id, |item| item.attr.is_folder())
     }
@@ -207,9 +214,15 @@ impl State {
         self.authors.get(&author).map_or(0, |user| user.uid)
     }
 
-    /// The login session of the event at this mark.
-    pub fn session(&self, mark: Mark) -> Option<u32> {
-        *self.sessions.range(..=mark).next_back()?.1
+    /// The login session of the event at this mark, and since when all events have been of one wave in it.
+    pub fn session(&self, mark: Mark) -> (Mark, Option<u32>) {
+        self.sessions.range(..=mark).next_back().map_or((Mark(0), None), |it| (*it.0, *it.1))
+    }
+
+    pub fn has_changes_of(&self, session: Option<u32>) -> bool {
+        let own = self.sessions.iter().rev().filter(|it| *it.1 == session);
+        own.filter_map(|(from, _)| self.queue.from(from).next())
+            .any(|(mark, _)| self.session(*mark).1 == session)
     }
 
     /// When this user was last told before `mark` that the origin lacks room.
@@ -240,8 +253,13 @@ impl State {
 
     /// One of its names on the origin; if possible, one that it has here too.
     pub fn place_there(&self, id: ItemId) -> Option<&Place> {
-        let there = self.item(id)?.places.iter().filter(|place| self.there(place) == Some(id));
-        there.min_by_key(|place| self.here(place) != Some(id))
+        let there = || {
+            self.item(id)
+                .into_iter()
+                .flat_map(|it| &it.places)
+                .filter(move |it| self.there(it) == Some(id))
+        };
+        there().find(|place| self.here(place) == Some(id)).or_else(|| there().next())
     }
 
     fn path<'a>(&'a self, id: ItemId, up: impl Fn(ItemId) -> Option<&'a Place>) -> Option<PathBuf> {
@@ -314,6 +332,10 @@ impl State {
         }
     }
 
+    pub fn item_at(&self, path: &Path) -> Option<ItemId> {
+        if let Found::Item(id) = self.find(path, false) { Some(id) } else { None }
+    }
+
     /// Whether nothing is pending for the item or its names.
     pub fn is_quiet(&self, item: &Item) -> bool {
         let has_none = |place: &Place| self.slot(place).is_none_or(|slot| slot.events == 0);
@@ -327,11 +349,16 @@ impl State {
             && self.staged.values().all(|staging| staging.place.folder != id)
     }
 
-    pub fn is_empty(&self) -> bool {
+    /// Whether the sender has nothing left to do.
+    pub fn is_sent(&self) -> bool {
         self.items.is_empty()
             && self.queue.is_empty()
             && self.staged.is_empty()
-            && self.conflicts.is_empty()
+            && self.attempts.is_empty()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.is_sent() && self.conflicts.is_empty()
     }
 
     pub fn apply(&mut self, entries: Vec<Entry>) {
@@ -364,9 +391,9 @@ impl State {
         for id in [before.here, before.there, after.here, after.there].into_iter().flatten() {
             let Some(item) = self.items.get_mut(&id) else { continue };
             let leads_to_it = [after.here, after.there].contains(&Some(id));
-            match item.places.iter().position(|own| own == place) {
-                None if leads_to_it => item.places.push(place.clone()),
-                Some(at) if !leads_to_it => drop(item.places.remove(at)),
+            match item.places.binary_search(place) {
+                Err(at) if leads_to_it => item.places.insert(at, place.clone()),
+                Ok(at) if !leads_to_it => drop(item.places.remove(at)),
                 _ => {}
             }
             if item.events == 0 && (after.events == 0 || !leads_to_it) {
@@ -468,9 +495,22 @@ impl State {
             }
             Entry::Ripe(id) => _ = self.ripe.insert(id),
             Entry::Forget(id) => self.forget(id),
-            Entry::Doubts(round) => self.doubts = round,
-            Entry::Conflict(mark, conflict) => _ = self.conflicts.insert(mark, conflict),
-            Entry::Reported(mark) => _ = self.conflicts.remove(&mark),
+            Entry::Doubts(all) => {
+                self.attempts =
+                    Some((all.tag, all)).filter(|it| !it.1.steps.is_empty()).into_iter().collect()
+            }
+            Entry::Begun(attempt) => _ = self.attempts.insert(attempt.tag, attempt),
+            Entry::Ended(tag) => _ = self.attempts.remove(&tag),
+            Entry::Conflict(mark, conflict) => {
+                self.conflicts.insert(mark, conflict, Status::default())
+            }
+            Entry::Status(mark, status) => {
+                self.conflicts
+                    .remove(mark)
+                    .into_iter()
+                    .for_each(|it| self.conflicts.insert(mark, it.0, status));
+            }
+            Entry::Settled(mark) => _ = self.conflicts.remove(mark),
             Entry::Damaged(mark) => self.damaged = mark,
             Entry::End | Entry::Durable(_) => {}
         }
@@ -527,14 +567,17 @@ impl State {
             let there = slot.there.map(|_| Entry::There(place.clone(), slot.there));
             here.into_iter().chain(there).chain([Entry::Since(place.clone(), slot.since)])
         });
-        let conflicts = self.conflicts.iter().map(|(at, it)| Entry::Conflict(*at, it.clone()));
+        let conflicts = self.conflicts.iter().flat_map(|(at, it, status)| {
+            [Entry::Conflict(at, it.clone()), Entry::Status(at, status)]
+        });
         let staged = self.staged.iter().map(|(id, it)| Entry::Staged(*id, Some(it.clone())));
         let sessions = self.sessions.iter().map(|(mark, it)| Entry::Session(*mark, *it));
         let warnings = self.warnings.iter().map(|(uid, mark)| Entry::Warned(*uid, *mark));
         let rest = staged
             .chain(sessions)
             .chain(warnings)
-            .chain([Entry::Doubts(self.doubts.clone()), Entry::Damaged(self.damaged)]);
+            .chain(self.attempts.values().cloned().map(Entry::Begun))
+            .chain([Entry::Damaged(self.damaged)]);
         let source = self.source.clone().map(Entry::Source).into_iter();
         source.chain(authors).chain(items).chain(events).chain(slots).chain(conflicts).chain(rest)
     }

@@ -1,8 +1,8 @@
 //! Removes temporary names from the origin.
 
-use super::courier::Courier;
-use super::entry::{Action, Entry, Mark, Place, Step};
+use super::entry::{Entry, ItemId, Place};
 use super::errand::Errand;
+use super::errand::unless_away;
 use crate::error::{Error, Result, STALE};
 use crate::origin::{AttrChange, Freshness, Listed, Subject};
 use crate::text::escape;
@@ -12,30 +12,23 @@ use std::path::{Path, PathBuf};
 /// So many folders are tried for the new name of one that has been renamed elsewhere.
 const MOST_SIBLINGS: usize = 64;
 
-/// Removes what has been uploaded of files that were removed since. False if the origin has gone away.
-pub(super) fn sweep_abandoned(courier: &Courier) -> bool {
-    let desk = courier.book.desk();
-    let is_abandoned = |id| !desk.state.has(id, |item| item.events > 0 && item.attr.nlink > 0);
-    let abandoned = desk.state.staged.iter().filter(|(id, _)| is_abandoned(**id));
-    let abandoned: Vec<_> = abandoned.map(|(id, staging)| (*id, staging.clone())).collect();
-    drop(desk);
-    abandoned.into_iter().all(|(id, staging)| {
-        let action = Action::Remove { place: staging.place.clone() };
-        let step = Step { at: Mark(0), author: staging.author, covers: Vec::new(), action };
-        let is_swept = courier.errand(&step).map_or(Ok(()), |it| it.sweep(&staging.place)).is_ok();
-        courier
-            .book
-            .note(|draft| draft.entries.extend(is_swept.then_some(Entry::Staged(id, None))));
-        is_swept
-    })
-}
-
 impl Errand<'_> {
-    /// Removes a temporary name and all under it. It fails only if the origin cannot be asked.
-    pub fn sweep(&self, place: &Place) -> Result<()> {
-        let Ok(path) = self.path(place) else { return Ok(()) };
+    /// Removes what has been uploaded of an item.
+    pub fn sweep_upload(&self, id: ItemId) -> Result<()> {
+        let Some(staging) = self.book.desk().state.staged.get(&id).cloned() else { return Ok(()) };
+        self.book.desk().uploads.retain(|other, upload| *other != id || upload.attr.is_none());
+        self.sweep(&staging.place)?;
+        self.book.note(|draft| draft.add(Entry::Staged(id, None)));
+        Ok(())
+    }
+
+    /// Removes a temporary name and all under it, and says whether it was there. It fails only if the origin
+    /// cannot be asked.
+    pub fn sweep(&self, place: &Place) -> Result<bool> {
+        let Ok(path) = self.path(place) else { return Ok(false) };
         let mut removed = remove_all(self, &path);
-        if matches!(removed, Err(STALE | Error::Os(Errno::ENOENT))) {
+        let is_absent = matches!(removed, Err(STALE | Error::Os(Errno::ENOENT)));
+        if is_absent {
             let mut others = self.after_renames(&path)?.into_iter();
             removed = others.try_for_each(|other| remove_all(self, &other).or_else(unless_away));
         }
@@ -44,9 +37,9 @@ impl Errand<'_> {
                 if self.origin.stat(&self.cx, &path, Freshness::Forced).is_ok() {
                     log::warn!("cannot remove {} from the origin: {}", escape(path), errno.desc());
                 }
-                Ok(())
+                Ok(false)
             }
-            removed => removed,
+            removed => removed.map(|()| !is_absent),
         }
     }
 
@@ -74,10 +67,6 @@ impl Errand<'_> {
             names.filter(|it| !matches!(it.1, Listed::Stat(stat) if !stat.attr.is_folder()));
         Ok(folders.take(MOST_SIBLINGS).map(|(name, _)| above.join(name).join(rest)).collect())
     }
-}
-
-fn unless_away(error: Error) -> Result<()> {
-    if matches!(error, Error::Offline | Error::Os(Errno::EIO)) { Err(error) } else { Ok(()) }
 }
 
 fn remove_all(errand: &Errand<'_>, path: &Path) -> Result<()> {

@@ -3,7 +3,7 @@
 use super::book::Book;
 use super::contents::{self, Contents};
 use super::entry::{Base, ItemId, Mark, Piece, What};
-use super::schedule::BUSY;
+
 use crate::call::Context;
 use crate::copies::{BLOCK, Digest};
 use crate::error::{Error, Result, STALE};
@@ -11,7 +11,10 @@ use crate::origin::{Attr, AttrChange, Direct, NewMode, OriginFile, Stamp, Subjec
 use crate::text::escape;
 use nix::errno::Errno;
 use std::ops::Range;
+use std::time::Duration;
 
+/// A program has been waiting for the link if it did so within this time.
+pub(super) const BUSY: Duration = Duration::from_millis(50);
 pub(super) const CHUNK: u64 = 1 << 20;
 /// An upload pauses this many times before each chunk while a program waits for the link.
 const YIELDS: u32 = 4;
@@ -132,7 +135,12 @@ impl Upload<'_> {
 
     /// Writes what the file lacks, and makes that durable. `is_safe` hears now and then how many of its
     /// bytes are.
-    pub fn bytes(&self, file: &OriginFile, has: Has, is_safe: impl Fn(u64)) -> Result<()> {
+    pub fn bytes(
+        &self,
+        file: &OriginFile,
+        has: Has,
+        is_safe: impl Fn(u64) -> Result<()>,
+    ) -> Result<()> {
         let (contents, runtime, pace) = (&self.of.contents, self.book.runtime, &self.book.pace);
         let Has { mut size, right, is_new } = has;
         let cut = if is_new { Some(0) } else { contents.cut };
@@ -159,7 +167,7 @@ impl Upload<'_> {
             if burst >= pace.burst() {
                 self.sync(file)?;
                 pace.note(burst, runtime.now().since(began), self.origin.meter().round_trip());
-                is_safe(size.min(part.start));
+                is_safe(size.min(part.start))?;
                 (burst, began) = (0, runtime.now());
             }
             for _ in (0..YIELDS).take_while(|_| self.origin.meter().idle_time(runtime.now()) < BUSY)

@@ -1,9 +1,9 @@
-//! Waiting for the sender: for room, and for a path to be clear of what is pending.
+//! Waiting for the sender: for some changes, for a path to be clear of what is pending, and for room.
 
 use super::book::Book;
-use super::desk::{Desk, Job, Phase};
-use super::entry::{Deed, ItemId, Mark, Place, TOP};
-use super::state::State;
+use super::desk::{Job, Request, Wants, is_lack_of_room};
+use super::entry::{Event, ItemId, Mark, Place, TOP};
+use super::state::{DEEPEST, Item, State};
 use crate::call::Context;
 use crate::copies::NodeId;
 use crate::error::{Error, Result};
@@ -11,7 +11,8 @@ use crate::origin::Direct;
 use crate::quota::NoRoom;
 use nix::errno::Errno;
 use std::collections::BTreeSet;
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 /// How often, and how long each time, a change waits for a cleaner when it cannot go to the origin.
@@ -69,8 +70,7 @@ fn has_events_in(state: &State, folder: ItemId) -> bool {
 
 /// The bytes of removed files that cannot be folded away until the origin says what it has of them.
 fn removed_in_doubt(state: &State) -> u64 {
-    let ids: BTreeSet<_> =
-        state.doubts.steps.iter().filter_map(|step| step.action.item()).collect();
+    let ids: BTreeSet<_> = state.begun().filter_map(|step| step.action.item()).collect();
     let items = ids.into_iter().filter_map(|id| state.item(id));
     items.filter(|item| item.attr.nlink == 0).map(|item| item.unsent_bytes()).sum()
 }
@@ -111,87 +111,152 @@ pub(super) struct Waiter<'a> {
     pub wake: &'a dyn Fn(),
 }
 
-impl Waiter<'_> {
-    /// Has all that is recorded so far skip its delay. Gives the request's ticket.
-    pub fn urge(&self, more: impl FnOnce(&mut Desk, Mark)) -> u64 {
-        let (end, mut desk) = (self.book.log.end(), self.book.desk());
-        desk.urging.ticket += 1;
-        desk.urging.hurry = end;
-        more(&mut desk, end);
-        let ticket = desk.urging.ticket;
+/// The events that somebody waits for.
+pub(super) struct Owed {
+    pub wants: Wants,
+    before: Mark,
+    /// None is left before this one.
+    from: Mark,
+}
+
+impl Owed {
+    /// Those that it `wants` of what has been recorded so far.
+    pub fn new(book: &Book, wants: Wants) -> Owed {
+        Owed { wants, before: book.log.end(), from: Mark(0) }
+    }
+
+    pub fn has(&self, state: &State, mark: Mark, event: &Event) -> bool {
+        state.born(mark, &event.deed) < self.before && (self.wants)(state, mark, event)
+    }
+
+    pub fn is_left(&mut self, state: &State) -> bool {
+        let first =
+            state.queue.from(&self.from).find(|(mark, event)| self.has(state, **mark, event));
+        self.from = first.map_or(Mark::NEVER, |it| *it.0);
+        first.is_some()
+    }
+}
+
+/// A request, for as long as somebody waits for it. It must not be dropped with the desk locked.
+pub(super) struct Asked<'a> {
+    book: &'a Book,
+    pub ticket: u64,
+}
+
+impl Drop for Asked<'_> {
+    fn drop(&mut self) {
+        self.book.desk().requests.remove(&self.ticket);
+    }
+}
+
+/// The events on the way to these paths, at them, and with [`Depth::Whole`] under them.
+pub(super) fn concerning(paths: Vec<PathBuf>, depth: Depth) -> Wants {
+    let is_all = depth == Depth::Whole && paths.iter().any(|it| it.as_os_str().is_empty());
+    Arc::new(move |state, _, event| {
+        let is_near = |path: PathBuf| {
+            let leads_there =
+                |top: &PathBuf| event.deed.place().is_some() && top.starts_with(&path);
+            let is_in = |top: &PathBuf| {
+                if depth == Depth::Whole { path.starts_with(top) } else { path == *top }
+            };
+            paths.iter().any(|top| is_in(top) || leads_there(top))
+        };
+        // A file may have been changed under another of its names.
+        let is_named = |top: &PathBuf| {
+            state.item_at(top) == Some(event.deed.item()) && !state.is_folder(event.deed.item())
+        };
+        is_all || state.path_of_deed(&event.deed).is_none_or(is_near) || paths.iter().any(is_named)
+    })
+}
+
+fn folder_of(state: &State, event: &Event) -> Option<ItemId> {
+    let item = event.deed.item();
+    Some(
+        event
+            .deed
+            .place()
+            .or_else(|| state.place_here(item))
+            .or_else(|| state.place_there(item))?
+            .folder,
+    )
+}
+
+impl<'a> Waiter<'a> {
+    /// With `insists`, open files go as they stand.
+    pub fn ask(&self, wants: Wants, insists: bool) -> Asked<'a> {
+        let (before, mut desk) = (self.book.log.end(), self.book.desk());
+        desk.ticket += 1;
+        let ticket = desk.ticket;
+        desk.requests
+            .insert(ticket, Request { wants, before, insists, is_widened: false, is_tried: false });
+        drop(desk);
+        (self.wake)();
+        Asked { book: self.book, ticket }
+    }
+
+    /// Has the sender plan again, and hand over what has arrived.
+    pub fn nudge(&self) -> u64 {
+        let mut desk = self.book.desk();
+        desk.ticket += 1;
+        let ticket = desk.ticket;
         drop(desk);
         (self.wake)();
         ticket
     }
 
-    /// Has the sender plan again.
-    pub fn nudge(&self) {
-        self.book.desk().urging.ticket += 1;
-        (self.wake)();
-    }
-
-    /// Waits until nothing is `left`. False if the sender has tried, and something is still unsent.
+    /// Asks for what it `wants` until nothing is `left`. If the sender has tried, and something is still unsent,
+    /// it gives the refusal that may be the reason. One that `insists` goes on unless there is one.
     fn until(
         &self,
         cx: &Context,
-        open_items: &[ItemId],
-        left: impl Fn(&State) -> Option<Obstacle>,
-    ) -> Result<bool> {
-        let mut ticket = None;
+        (wants, insists): (Wants, bool),
+        mut left: impl FnMut(&State) -> Option<Obstacle>,
+    ) -> Result<Option<Error>> {
+        let (mut asked, mut has_nudged) = (None::<Asked<'_>>, false);
         loop {
             let mut desk = self.book.desk();
-            match (left(&desk.state), ticket) {
-                (None, _) => return Ok(true),
-                (Some(Obstacle::Unsent), Some(ticket)) if desk.answered >= ticket => {
-                    return Ok(false);
-                }
-                (Some(Obstacle::Unsent), None) => {
+            let is_tried = asked.as_ref().is_some_and(|it| desk.requests[&it.ticket].is_tried);
+            match (left(&desk.state), desk.refusals.values().next().map(|it| it.error)) {
+                (None, _) => break,
+                (Some(Obstacle::Unsent), refusal)
+                    if is_tried && (refusal.is_some() || !insists) =>
+                {
                     drop(desk);
-                    ticket = Some(self.urge(|desk, _| desk.urging.open_items.extend(open_items)));
+                    return Ok(refusal);
+                }
+                (Some(Obstacle::Unsent), _) if asked.is_none() || is_tried => {
+                    let waited =
+                        if is_tried { cx.wait(&self.book.moved, &mut desk) } else { Ok(()) };
+                    drop(desk);
+                    waited?;
+                    (asked, has_nudged) = (Some(self.ask(wants.clone(), insists)), false);
+                }
+                (Some(Obstacle::Arriving), _) if !std::mem::replace(&mut has_nudged, true) => {
+                    drop(desk);
+                    self.nudge();
                 }
                 _ => {
-                    cx.wait(&self.book.moved, &mut desk)?;
+                    let waited = cx.wait(&self.book.moved, &mut desk);
                     drop(desk);
-                    (self.wake)();
+                    waited?;
                 }
             }
             self.origin.admit(cx)?;
         }
+
+        Ok(None)
     }
 
-    /// [`Waiter::until`] for a call that cannot go on otherwise. It fails with what the origin has refused.
-    fn insist(
-        &self,
-        cx: &Context,
-        open_items: &[ItemId],
-        left: impl Fn(&State) -> Option<Obstacle>,
-    ) -> Result<()> {
-        let mut has_insisted = false;
-        while !self.until(cx, open_items, &left)? {
-            let (end, mut desk) = (self.book.log.end(), self.book.desk());
-            match desk
-                .refusals
-                .values()
-                .next()
-                .map(|refusal| refusal.error)
-                .filter(|_| has_insisted)
-            {
-                Some(
-                    Error::Os(Errno::EBADMSG | Errno::ESTALE) | Error::Leased | Error::Overtaken,
-                ) => {
-                    return Err(Errno::EIO.into());
-                }
-                Some(error) => return Err(error),
-                None => (desk.urging.insist, has_insisted) = (end, true),
-            }
-        }
-        Ok(())
+    /// [`Waiter::until`] for the events that it `wants`, of those that have been recorded so far.
+    fn until_sent(&self, cx: &Context, wants: Wants, insists: bool) -> Result<Option<Error>> {
+        let mut owed = Owed::new(self.book, wants.clone());
+        self.until(cx, (wants, insists), |state| owed.is_left(state).then_some(Obstacle::Unsent))
     }
 
     /// Waits until nothing pending is in the way of a change to `path`.
     pub fn make_way(&self, cx: &Context, path: &Path, folds: bool, depth: Depth) -> Result<()> {
         let left = |state: &State| obstacle(state, path, folds, depth == Depth::Whole);
-        self.insist(cx, &[], left)
+        as_failure(self.until(cx, (concerning(vec![path.to_owned()], depth), true), left))
     }
 
     /// Waits until the origin has all of a file, under the names that it has here.
@@ -203,33 +268,62 @@ impl Waiter<'_> {
                 obstacle(state, &folder, false, false) == Some(Obstacle::Unsent)
                     && state.path_there(place.folder) != Some(folder)
             });
-            (is_moved || state.item(id).is_some() && !state.has_arrived(id))
-                .then_some(Obstacle::Unsent)
+            let is_unsent = |item: &Item| !state.is_quiet(item);
+            (is_moved || state.has(id, is_unsent)).then_some(Obstacle::Unsent)
         };
-        self.insist(cx, &[id], left)
+        let path = self.book.desk().state.path_here(id);
+        let way = concerning(Vec::from_iter(path), Depth::Itself);
+        let wants = move |state: &State, at, event: &Event| {
+            event.deed.items().any(|it| it == id) || way(state, at, event)
+        };
+        as_failure(self.until(cx, (Arc::new(wants), true), left))
     }
 
-    /// Waits until the sender has tried all that was recorded so far, or only that in one folder.
+    /// Waits until the sender has tried all that was recorded so far, or only that to one folder's files.
     pub fn send_earlier(&self, cx: &Context, folder: Option<NodeId>) -> Result<()> {
-        let (end, desk) = (self.book.log.end(), self.book.desk());
-        let folder = match folder.map(|node| desk.state.of_node(node)) {
+        let folder = match folder.map(|node| self.book.desk().state.of_node(node)) {
             Some(None) => return Ok(()),
             folder => folder.flatten(),
         };
-        let files = folder.into_iter().flat_map(|folder| desk.state.children(folder));
-        let files: Vec<_> = files.filter_map(|(_, slot)| slot.here).collect();
+        let wants = move |state: &State, _, event: &Event| {
+            folder.is_none()
+                || folder_of(state, event) == folder && !state.is_folder(event.deed.item())
+        };
+        self.until_sent(cx, Arc::new(wants), true).map(drop)
+    }
+
+    /// Waits for the changes that a removal, an overwrite or a rename of these paths would follow if it were
+    /// recorded. Gives the refusal that keeps any of them back.
+    pub fn take_along(
+        &self,
+        cx: &Context,
+        paths: &[PathBuf],
+        is_removal: bool,
+    ) -> Result<Option<Error>> {
+        let (uid, session, desk) = (cx.who().uid(), cx.caller.session(), self.book.desk());
+        let is_in_top = paths.iter().any(|path| path.iter().nth(1).is_none());
+        let areas =
+            paths.iter().filter_map(|path| desk.state.item_at(path.iter().next()?.as_ref()));
+        let areas: Vec<_> = areas.collect();
+        let makes_room = is_removal && desk.refusals.values().any(|it| is_lack_of_room(it.error));
+        let warned = makes_room.then(|| desk.state.warned(uid, Mark::NEVER));
         drop(desk);
-        let is_in = |state: &State, deed: &Deed| {
-            let place = deed.place().or_else(|| state.place_here(deed.item()));
-            folder.is_none_or(|folder| place.is_some_and(|place| place.folder == folder))
+        let wants = move |state: &State, at, event: &Event| {
+            let is_in_area = || {
+                let up = |id: &ItemId| {
+                    Some(state.place_here(*id).or_else(|| state.place_there(*id))?.folder)
+                };
+                let above = std::iter::successors(folder_of(state, event), up).take(DEEPEST);
+                above.chain([event.deed.item()]).any(|id| areas.contains(&id))
+            };
+            let is_own = state.session(at).1 == session;
+            state.uid(event.author) == uid
+                && warned.map_or_else(
+                    || is_own || is_in_top || !areas.is_empty() && is_in_area(),
+                    |warned| is_own && at >= warned,
+                )
         };
-        let left = |state: &State| {
-            let mut events = state.queue.iter();
-            let any =
-                events.any(|(at, it)| is_in(state, &it.deed) && state.born(*at, &it.deed) < end);
-            any.then_some(Obstacle::Unsent)
-        };
-        self.until(cx, &files, left).map(drop)
+        self.until_sent(cx, Arc::new(wants), false)
     }
 
     /// Waits until `bytes` more may be pending. A change of names has none, and takes only its record.
@@ -242,7 +336,7 @@ impl Waiter<'_> {
         let no_room = || if online() { Ok(Room::None) } else { Err(Errno::ENOSPC.into()) };
         if is_over(&self.book.desk().state) {
             let left = |state: &State| is_over(state).then_some(Obstacle::Unsent);
-            match online().then(|| self.until(cx, &[], left)) {
+            match online().then(|| self.until(cx, (Arc::new(|_, _, _| true), false), left)) {
                 None | Some(Err(Error::Offline)) => self.fold_now(cx)?,
                 Some(waited) => _ = waited?,
             }
@@ -268,9 +362,13 @@ impl Waiter<'_> {
 
     /// Has the sender send or at least fold what it can, and tidy the log.
     fn fold_now(&self, cx: &Context) -> Result<()> {
-        let ticket = self.urge(|desk, _| desk.urging.wants_room = true);
-        let mut desk = self.book.desk();
-        while desk.tidied < ticket && (desk.phase != Phase::Sending || self.origin.is_online()) {
+        if self.origin.is_online() {
+            self.until_sent(cx, Arc::new(|_, _, _| true), false)
+                .or_else(|it| if it == Error::Offline { Ok(None) } else { Err(it) })?;
+        }
+        self.book.desk().wants_room = true;
+        let (ticket, mut desk) = (self.nudge(), self.book.desk());
+        while desk.tidied < ticket && desk.sender != Job::Stopped {
             cx.wait(&self.book.moved, &mut desk)?;
         }
         // What has been folded away counts until it is handed over, which may be waiting for our caller.
@@ -278,5 +376,17 @@ impl Waiter<'_> {
             desk.usher == Job::Running
         });
         Ok(())
+    }
+}
+
+/// What a call that cannot go on fails with.
+pub(super) fn as_failure(waited: Result<Option<Error>>) -> Result<()> {
+    match waited? {
+        Some(
+            Error::Os(Errno::EBADMSG | Errno::ESTALE | Errno::EDEADLK)
+            | Error::Leased
+            | Error::Overtaken,
+        ) => Err(Errno::EIO.into()),
+        refusal => refusal.map_or(Ok(()), Err),
     }
 }

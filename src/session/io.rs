@@ -118,6 +118,7 @@ impl Io {
         let locked = self.locked_through(&handle, 0).filter(|locked| locked.can_read());
         let (Handle { file, who, ahead, .. }, cx) = (&*handle, &cx.as_user(&handle.who));
 
+        changes.note_read(cx, file.id())?;
         // The store may be behind the last writes of a process that has died.
         if file.facts().is_hearsay() {
             names.lookups().revalidate(cx, file.id())?;

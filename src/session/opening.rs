@@ -335,7 +335,7 @@ impl Opener {
         }
         if descriptor.can_write() {
             handle.purpose = Purpose::Writing(
-                changes.writer(&handle.file, Arc::new(descriptor)),
+                changes.writer(Some(cx), &handle.file, Arc::new(descriptor)),
                 changes.clone(),
                 *runtime,
             );

@@ -215,7 +215,7 @@ impl Taker<'_> {
         } else if writes {
             let flags = OFlag::from_bits_truncate(left.flags);
             let unopened = || Arc::new(origin.unopened(&handle.who, flags).labelled(record.id.0));
-            let writer = changes.writer(file, own.next().unwrap_or_else(unopened));
+            let writer = changes.writer(None, file, own.next().unwrap_or_else(unopened));
             writer.take_up(own.next(), left.failure.map(os_error));
             Purpose::Writing(writer, changes.clone(), *runtime)
         } else if left.flags & FOR_EXEC != 0 {

@@ -15,14 +15,14 @@ fn as_owner() -> Context {
 
 impl Behind {
     fn link_at(&self, path: &Path) -> Option<Link> {
-        let store = self.ground().names.store();
+        let store = self.ground.names.store();
         let link = Link::new(store.known_at(&as_owner(), path.parent()?)?, path.file_name()?);
         store.load(&as_owner(), link.parent, Some(&link.name)).ok().map(|()| link)
     }
 
     /// Has the origin asked what these names lead to, so that an outage does not find them missing.
     fn look_up_soon(&self, links: Vec<Link>) {
-        let names = self.ground().names.clone();
+        let names = self.ground.names.clone();
         if !links.is_empty() {
             self.runtime.spawn(move || {
                 for Link { parent, name } in links {
@@ -34,7 +34,7 @@ impl Behind {
 
     /// If the item has arrived, its node takes the origin's version and keeps its copy.
     pub(super) fn take_over_in_turn(&self, turn: &Turn<'_>, item: ItemId) {
-        let (edits, file) = (self.ground().names.edits(), turn.file());
+        let (edits, file) = (self.ground.names.edits(), turn.file());
         let (facts, was_changing) = (file.facts(), turn.is_changing());
         // From here on, no answer of the origin is taken for a change made elsewhere.
         turn.begin_blind();
@@ -92,7 +92,7 @@ impl Behind {
 
     /// After a crash, or with a new metadata store, the cache may lack what the log has.
     pub fn restore(&self, names_in_doubt: Option<&[u64]>) {
-        let (names, cx) = (&self.ground().names, as_owner());
+        let (names, cx) = (&self.ground.names, as_owner());
         let Some((top, attr)) = self.pending.top() else { return };
         let is_in_step = names.store().was_closed_cleanly();
         names.edits().restore_top(&self.seen(attr, 0));
@@ -129,18 +129,18 @@ impl Behind {
 
 impl Cache for Behind {
     fn is_being_written(&self, node: NodeId) -> bool {
-        self.ground().writers.has(node)
+        self.ground.writers.has(node)
     }
 
     fn take_over(&self, item: ItemId, node: Option<NodeId>, path: Option<&Path>) {
         let at_path =
-            || self.content.open(self.ground().names.store().known_at(&as_owner(), path?)?).ok();
+            || self.content.open(self.ground.names.store().known_at(&as_owner(), path?)?).ok();
         let file = node.and_then(|node| self.content.open(node).ok());
         let is_unknown = |id: &NodeId| self.pending.item_of(*id).is_none_or(|own| own == item);
         let file = file.or_else(|| {
             at_path().filter(|file| node.is_none_or(|it| it == file.id()) && is_unknown(&file.id()))
         });
-        match file.map(|file| self.sender.turn(&as_owner(), file)) {
+        match file.map(|file| self.turn(&as_owner(), file)) {
             Some(Ok(turn)) => self.take_over_in_turn(&turn, item),
             _ => {
                 let strays = self.pending.arrive(item, false).map(|arrival| arrival.strays);
@@ -150,18 +150,18 @@ impl Cache for Behind {
     }
 
     fn save(&self) {
-        self.ground().names.store().commit();
+        self.ground.names.store().commit();
     }
 
     fn reconsider(&self, path: &Path) {
         let link = self.link_at(path);
-        link.iter().for_each(|link| self.ground().names.edits().reconsider(link));
+        link.iter().for_each(|link| self.ground.names.edits().reconsider(link));
         self.look_up_soon(Vec::from_iter(link));
     }
 
     fn disown(&self, node: NodeId) {
-        if let Ok(watch) = self.ground().names.watch(node) {
-            self.ground().names.edits().lose_write(&watch, true);
+        if let Ok(watch) = self.ground.names.watch(node) {
+            self.ground.names.edits().lose_write(&watch, true);
         }
     }
 }

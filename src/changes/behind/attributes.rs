@@ -62,11 +62,11 @@ impl Behind {
             return self.resize(cx, turn, way, change, through);
         }
         if facts.was_removed() && !is_orphan {
-            self.ground().names.edits().set_attr_of_removed(file.watch(), change);
+            self.ground.names.edits().set_attr_of_removed(file.watch(), change);
             return Ok(Some(()));
         }
         // Writes that go through would move the times again, or find the mode changed.
-        let writers = self.ground().writers.of(file.id());
+        let writers = self.ground.writers.of(file.id());
         let is_through =
             !is_orphan && self.is_online() && writers.iter().any(|it| it.descriptor().is_open());
         let by = if is_orphan { self.author_of_orphan(cx, 0) } else { self.author(cx, way, 0) }?;
@@ -88,7 +88,7 @@ impl Behind {
         value: Option<&[u8]>,
         flags: i32,
     ) -> Result<Option<()>> {
-        let (xattrs, file, lenient) = (self.ground().names.xattrs(), turn.file(), self.lenient(cx));
+        let (xattrs, file, lenient) = (self.ground.names.xattrs(), turn.file(), self.lenient(cx));
         let (id, attr) = (file.id(), file.facts().attr);
         if !matches!(way, Way::Behind(_)) && !self.is_orphan(turn) {
             return Ok(None);
@@ -105,7 +105,7 @@ impl Behind {
                 return Err(Errno::EOPNOTSUPP.into());
             }
             (_, Err(Error::Os(Errno::EOPNOTSUPP)))
-                if self.ground().origin.habits().uniform_xattrs =>
+                if self.ground.origin.habits().uniform_xattrs =>
             {
                 return Err(Errno::EOPNOTSUPP.into());
             }

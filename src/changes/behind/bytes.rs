@@ -4,7 +4,7 @@ use super::super::change::{Delivery, Write};
 use super::super::turn::Turn;
 use super::super::writer::Writer;
 use super::super::writing;
-use super::way::{Behind, Concerns, Way};
+use super::way::{Behind, Concerns, Harm, Way};
 use crate::call::Context;
 use crate::content::{Edit, Need, OpenFile};
 use crate::copies::Ready;
@@ -41,6 +41,11 @@ impl Behind {
             return Ok(None);
         }
         self.settle(cx, turn);
+        let size = file.facts().attr.size;
+        if size <= LARGEST_KEPT && self.is_contested(|| self.path_of(file.id())) {
+            // It must not go through, and our version needs the rest of theirs.
+            file.read(cx, 0..size, None, |_| ())?;
+        }
         let (copy, facts) = file.copy(cx, Need::Blocks)?;
         let size = facts.attr.size;
         let is_whole = copy.as_ref().is_some_and(|copy| copy.digest().is_some())
@@ -101,17 +106,19 @@ impl Behind {
     ) -> Result<Option<usize>> {
         let writer = &write.writer;
         writer.failure().map_or(Ok(()), Err)?;
-        let way = self.way(turn.file().id(), None, Concerns::Contents, false);
+        let way = self.way(cx, turn.file().id(), None, Concerns::Contents, false);
         let way = if write.waits_for_origin { Way::Through } else { way };
         let recorded =
             self.record_write(cx, turn, &way, write).and_then(|recorded| match recorded {
-                None => self.go_through(cx, turn, &way, Some(writer)).map(|()| None),
+                None => {
+                    self.go_through(cx, turn, (&way, Harm::Alters), Some(writer)).map(|()| None)
+                }
                 recorded => Ok(recorded),
             });
         recorded.inspect_err(|error| {
             if write.is_owed(cx) {
                 writer.fail(*error);
-                self.ground().names.edits().lose_write(turn.file().watch(), false);
+                self.ground.names.edits().lose_write(turn.file().watch(), false);
             }
         })
     }
@@ -145,7 +152,7 @@ impl Behind {
             file.watch().tell_kernel(Staleness::Bytes);
         }
         if written < data.len() {
-            self.go_through(cx, turn, way, Some(writer))?;
+            self.go_through(cx, turn, (way, Harm::Alters), Some(writer))?;
             let rest = Write {
                 offset: offset + written as u64,
                 data: data.slice(written..),
@@ -158,11 +165,9 @@ impl Behind {
 
     /// Empties a file that is being opened.
     pub fn empty(&self, cx: &Context, file: &OpenFile) -> Result<Option<()>> {
-        let (turn, change) = (
-            self.sender.turn(cx, file.clone())?,
-            AttrChange { size: Some(0), ..AttrChange::default() },
-        );
-        let way = self.way(file.id(), None, Concerns::Contents, false);
+        let (turn, change) =
+            (self.turn(cx, file.clone())?, AttrChange { size: Some(0), ..AttrChange::default() });
+        let way = self.way(cx, file.id(), None, Concerns::Contents, false);
         self.resize(cx, &turn, &way, &change, None)
     }
 

@@ -4,7 +4,7 @@ use super::super::change::{FileChange, Outcome};
 use super::super::turn::{Ground, Turn};
 use super::super::writer::Writer;
 use super::guards::Guard;
-use super::way::{Behind, Concerns, Way};
+use super::way::{Behind, Concerns, Harm, Way};
 use crate::call::Context;
 use crate::content::OpenFile;
 use crate::copies::NodeId;
@@ -27,15 +27,17 @@ impl Behind {
 
     /// The descriptor for a program that opens a file to write, if that needs none on the origin.
     pub fn open(&self, cx: &Context, file: &OpenFile, flags: OFlag) -> Result<Option<OriginFile>> {
-        let (Ground { origin, names, .. }, id) = (self.ground(), file.id());
-        let way = self.way(id, None, Concerns::Contents, false);
-        if matches!(way, Way::Behind(_)) && !self.settings.get().cto {
+        let (Ground { origin, names, .. }, id) = (&*self.ground, file.id());
+        let way = self.way(cx, id, None, Concerns::Contents, false);
+        let is_contested = self.is_contested(|| self.path_of(id));
+        if matches!(way, Way::Behind(_)) && (is_contested || !self.settings.get().cto) {
             names.lookups().revalidate(&self.lenient(cx), id).or_else(unless_offline)?;
             // It has names that are not known here, and the kernel's second try finds the one that it has come by.
             let facts = file.facts();
             (facts.named || facts.was_removed()).then_some(()).ok_or(STALE)?;
             let reads = if flags & OFlag::O_ACCMODE == OFlag::O_WRONLY { 0 } else { libc::R_OK };
             let is_at_hand = flags.contains(OFlag::O_TRUNC)
+                || is_contested
                 || self.pending.is_whole(id)
                 || file.has_whole_copy(cx)?;
             if (is_at_hand || self.pending.item_of(id).is_some() || !self.is_online())
@@ -46,25 +48,24 @@ impl Behind {
         }
         origin.admit(cx)?;
         if self.pending.book().has_items() {
-            self.hand_to_origin(cx, &self.sender.turn(cx, file.clone())?, &Way::Locked)?;
+            self.hand_to_origin(cx, &self.turn(cx, file.clone())?)?;
         }
         Ok(None)
     }
 
     /// Waits until the origin has all of the file, and makes that the version which its node has.
-    pub(super) fn hand_to_origin(&self, cx: &Context, turn: &Turn<'_>, way: &Way) -> Result<()> {
+    pub(super) fn hand_to_origin(&self, cx: &Context, turn: &Turn<'_>) -> Result<()> {
         let id = turn.file().id();
-        self.make_way(cx, way, &[])?;
         self.pending.send_file(cx, id)?;
         self.pending.item_of(id).into_iter().for_each(|item| self.take_over_in_turn(turn, item));
-        let path = self.path_of(id).filter(|_| self.pending.book().has_items());
+        let path = self.pending.book().has_items().then(|| self.path_of(id)).flatten();
         path.map_or(Ok(()), |path| self.pending.make_way(cx, &path, Depth::Itself))
     }
 
     /// Gives a writer its descriptor on the origin, if it has none yet.
     pub(super) fn open_for(&self, cx: &Context, turn: &Turn<'_>, writer: &Writer) -> Result<()> {
         let (Ground { origin, names, .. }, own, file) =
-            (self.ground(), writer.descriptor(), turn.file());
+            (&*self.ground, writer.descriptor(), turn.file());
         if own.is_open() {
             return Ok(());
         }
@@ -109,7 +110,7 @@ impl Behind {
         turn: &Turn<'_>,
         writer: Option<&Writer>,
     ) -> Result<Option<Arc<Guard>>> {
-        let (names, id) = (&self.ground().names, turn.file().id());
+        let (names, id) = (&self.ground.names, turn.file().id());
         let Some(link) = names.lookups().link_for(cx, id).filter(|_| self.is_at_work()) else {
             let unopened = writer.filter(|_| !self.is_at_work());
             return unopened
@@ -118,7 +119,7 @@ impl Behind {
         };
         let share = || {
             self.pending.send_earlier(cx, Some(link.parent))?;
-            self.hand_to_origin(cx, turn, &Way::Locked)?;
+            self.hand_to_origin(cx, turn)?;
             writer.map_or(Ok(()), |writer| self.open_for(cx, turn, writer))
         };
         let is_shared = match self.is_online().then(share) {
@@ -137,7 +138,7 @@ impl Behind {
         change: &FileChange,
     ) -> Result<Option<Outcome>> {
         let (file, done) = (turn.file(), |recorded: Option<()>| recorded.map(|()| Outcome::Done));
-        let way = self.way(file.id(), None, Concerns::Contents, file.facts().attr.is_folder());
+        let way = self.way(cx, file.id(), None, Concerns::Contents, file.facts().attr.is_folder());
         let (recorded, writer) = match change {
             FileChange::Write(write) => {
                 return Ok(self.write(cx, turn, write)?.map(Outcome::Count));
@@ -164,7 +165,14 @@ impl Behind {
             FileChange::CopyRange { writer, .. } => (None, Some(writer)),
         };
         if recorded.is_none() {
-            self.go_through(cx, turn, &way, writer.map(|writer| &**writer))?;
+            let harm = match change {
+                FileChange::OpenEmpty(..) => Harm::Replaces,
+                FileChange::SetAttr { change, .. } if change.size == Some(0) => Harm::Replaces,
+                FileChange::SetAttr { change, .. } if change.size.is_none() => Harm::None,
+                FileChange::SetXattr { .. } => Harm::None,
+                _ => Harm::Alters,
+            };
+            self.go_through(cx, turn, (&way, harm), writer.map(|writer| &**writer))?;
         }
         Ok(recorded)
     }
@@ -174,7 +182,7 @@ impl Behind {
         &self,
         cx: &Context,
         turn: &Turn<'_>,
-        way: &Way,
+        (way, harm): (&Way, Harm),
         writer: Option<&Writer>,
     ) -> Result<()> {
         let (id, is_open) = (turn.file().id(), writer.is_some_and(|it| it.descriptor().is_open()));
@@ -182,8 +190,11 @@ impl Behind {
             return Err(Errno::ENOSPC.into());
         }
         if !is_open || self.pending.item_of(id).is_some() || !turn.is_changing() {
-            self.ground().origin.admit(cx)?;
-            self.hand_to_origin(cx, turn, way)?;
+            self.ground.origin.admit(cx)?;
+            let harm = if turn.file().facts().attr.size > 0 { harm } else { Harm::None };
+            self.take_along(cx, way, harm, self.path_of(id).as_slice())?;
+            self.hand_to_origin(cx, turn)?;
+            self.make_log_last();
         }
         writer.map_or(Ok(()), |writer| self.open_for(cx, turn, writer))
     }
@@ -201,7 +212,7 @@ impl Behind {
         is_kept: bool,
         record: impl FnOnce(&Recorder, &Target) -> Result<Option<T>>,
     ) -> Result<Option<T>> {
-        let (lookups, id) = (self.ground().names.lookups(), turn.file().id());
+        let (lookups, id) = (self.ground.names.lookups(), turn.file().id());
         let stop = self.stop_to_overwrite(cx, turn.file(), is_kept);
         let _lease = match lookups.lease(cx, &[Claim::Node(id)]) {
             Err(Error::Os(Errno::ESTALE)) if turn.file().facts().was_removed() => None,
@@ -217,7 +228,8 @@ impl Behind {
     pub(super) fn author_of_orphan(&self, cx: &Context, bytes: u64) -> Result<Option<Author>> {
         Ok(self.pending.book().has_room_for(bytes).then(|| Author {
             who: cx.who().clone(),
-            session: None,
+            session: cx.caller.session(),
+            goes_on: false,
             guard: None,
         }))
     }
@@ -230,7 +242,7 @@ impl Behind {
         alteration: &Alteration<'_>,
     ) -> Result<Option<(Attr, usize)>> {
         let is_birth =
-            self.ground().writers.of(turn.file().id()).iter().any(|writer| writer.is_maker());
+            self.ground.writers.of(turn.file().id()).iter().any(|writer| writer.is_maker());
         self.with_target(cx, turn, false, |log, target| log.alter(by, target, alteration, is_birth))
     }
 
@@ -239,11 +251,13 @@ impl Behind {
         let id = turn.file().id();
         self.pending.note_flushed(id, true);
         if self.pending.book().sync().is_err() && !self.is_orphan(turn) {
-            self.hand_to_origin(cx, turn, &Way::Through)?;
+            self.ground.origin.admit(cx)?;
+            self.pending.send_earlier(cx, None)?;
+            self.hand_to_origin(cx, turn)?;
         }
         let is_pending = self.pending.is_whole(id);
         let went_through =
-            self.ground().writers.of(id).iter().any(|writer| writer.descriptor().is_open());
+            self.ground.writers.of(id).iter().any(|writer| writer.descriptor().is_open());
         if went_through && (self.is_online() || !is_pending) || !self.is_on() && !is_pending {
             return Ok(None);
         }
@@ -253,15 +267,17 @@ impl Behind {
 
     /// `fsync` of a folder. False if the origin must be asked too.
     pub fn sync_folder(&self, cx: &Context, id: NodeId) -> Result<bool> {
-        let way = self.way(id, Some("".as_ref()), Concerns::Names, false);
+        let way = self.way(cx, id, Some("".as_ref()), Concerns::Names, false);
         let is_durable = self.pending.book().sync().is_ok();
         if is_durable && matches!(way, Way::Behind(_)) {
             return Ok(true);
         }
-        let way = if is_durable { Way::Locked } else { Way::Through };
         let path = self.path_of(id);
-        self.make_way(cx, &way, &Vec::from_iter(path.as_deref().map(|path| (path, Depth::Itself))))
-            .map(|()| false)
+        self.take_along(cx, &way, Harm::None, path.as_slice())?;
+        if !is_durable {
+            self.pending.send_earlier(cx, None)?;
+        }
+        path.map_or(Ok(()), |path| self.pending.make_way(cx, &path, Depth::Itself)).map(|()| false)
     }
 }
 

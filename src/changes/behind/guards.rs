@@ -24,6 +24,16 @@ impl Guards {
         guard
     }
 
+    /// The files that are locked in this folder.
+    pub fn names(&self, folder: NodeId) -> Vec<Name> {
+        let all = self.0.lock();
+        all.iter()
+            .filter_map(Weak::upgrade)
+            .filter(|it| it.folder == folder)
+            .map(|it| it.name.clone())
+            .collect()
+    }
+
     /// A guard in this folder; if possible, one whose locks the origin does not have.
     pub fn of(&self, folder: NodeId) -> Option<Arc<Guard>> {
         let all = self.0.lock();

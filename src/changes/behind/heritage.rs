@@ -16,7 +16,7 @@ impl Behind {
     /// Whether a file that the origin does not have would get the same group and ACL if it were made in
     /// this folder now, as it is if it has its last name there.
     pub(super) fn inherits_alike(&self, cx: &Context, id: NodeId, folder: NodeId) -> Result<bool> {
-        let names = &self.ground().names;
+        let names = &self.ground.names;
         let (file, to) = (names.memory().facts(id)?.attr, names.memory().facts(folder)?.attr);
         let group = if to.mode & libc::S_ISGID != 0 { to.gid } else { cx.who().gid() };
         let from = names.outline(|tree| tree.parent(id)).filter(|from| *from != folder);
@@ -27,7 +27,7 @@ impl Behind {
     /// The ACL that new files get in this folder, which may be empty. A new folder has that of the nearest
     /// which the origin has.
     pub(super) fn acl_in(&self, cx: &Context, folder: NodeId) -> Arc<[u8]> {
-        let Ground { names, origin, .. } = self.ground();
+        let Ground { names, origin, .. } = &*self.ground;
         let mut folders = successors(Some(folder), |id| names.outline(|tree| tree.parent(*id)));
         let known =
             origin.habits().knows_identity().then(|| folders.find(|id| !self.pending.is_new(*id)));
@@ -36,7 +36,7 @@ impl Behind {
 
     /// It is kept apart from the other extended attributes, which each new name in the folder outdates.
     fn acl_handed_down(&self, cx: &Context, folder: NodeId) -> Arc<[u8]> {
-        let (Ground { names, origin, .. }, now) = (self.ground(), self.runtime.now());
+        let (Ground { names, origin, .. }, now) = (&*self.ground, self.runtime.now());
         if let Some(acl) = self.acls.lock().get(&folder, now) {
             return acl.clone();
         }

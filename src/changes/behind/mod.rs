@@ -6,11 +6,12 @@
 mod arrival;
 mod attributes;
 mod bytes;
-mod deferrer;
 mod files;
 mod guards;
 mod heritage;
+mod lock_files;
 mod names;
+mod route;
 mod way;
 
 pub(crate) use guards::Guard;

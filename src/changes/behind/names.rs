@@ -2,19 +2,19 @@
 
 use super::super::change::{Change, Created, Outcome};
 use super::super::turn::Turn;
-use super::way::{Behind, Concerns, Way};
+use super::way::{Behind, Concerns, Harm, Way};
 use crate::call::Context;
 use crate::copies::NodeId;
 use crate::error::{Error, Result, STALE};
-use crate::names::{Claim, Entry, Link, Made, is_lock_file};
-use crate::origin::{Attr, NewEntry, NewMode, Seen};
+use crate::names::{Claim, Entry, Link, Made};
+use crate::origin::{NewEntry, NewMode, Seen};
 use crate::pending::{Author, Depth, New, Stop};
 use nix::errno::Errno;
 use nix::fcntl::OFlag;
 use std::ffi::OsStr;
 
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 const NAME_MAX: u64 = 255;
 
@@ -23,17 +23,8 @@ const CHANGES_FOLDER: i32 = libc::W_OK | libc::X_OK;
 impl Behind {
     /// For any change but that of one file.
     pub(super) fn change_names(&self, cx: &Context, change: &Change) -> Result<Option<Outcome>> {
-        let names = &self.ground().names;
-        let links = match change {
-            Change::Create { parent, name, .. } => {
-                vec![Link::new(*parent, name.as_deref().unwrap_or_default())]
-            }
-            Change::Make(link, _) | Change::Link { to: link, .. } | Change::Remove { link, .. } => {
-                vec![link.clone()]
-            }
-            Change::Rename { from, to, .. } => vec![from.clone(), to.clone()],
-            Change::Edit(..) => return Ok(None),
-        };
+        let names = &self.ground.names;
+        let links = change.links();
         let mut way = Way::Behind(None);
         for link in &links {
             names.store().load(cx, link.parent, Some(&link.name))?;
@@ -41,66 +32,67 @@ impl Behind {
         let is_folder = matches!(change, Change::Make(_, NewEntry::Folder(_)))
             || self.attr_at(&links[0]).is_some_and(|attr| attr.is_folder());
         for link in &links {
-            way = match (way, self.way(link.parent, Some(&link.name), Concerns::Names, is_folder)) {
+            way = match (
+                way,
+                self.way(cx, link.parent, Some(&link.name), Concerns::Names, is_folder),
+            ) {
                 (Way::Through, _) | (_, Way::Through) => Way::Through,
                 (Way::Behind(one), Way::Behind(other)) => Way::Behind(one.or(other)),
                 _ => Way::Locked,
             };
         }
-        // Only the origin can say that no other machine has this lock.
-        let is_exclusive = match change {
-            Change::Create { flags, .. } => flags.contains(OFlag::O_EXCL),
-            other => matches!(other, Change::Make(_, NewEntry::Folder(_))),
-        };
-        if matches!(way, Way::Behind(_))
-            && is_exclusive
-            && is_lock_file(&links[0])
-            && self.is_online()
-            && !self.pending.is_new(links[0].parent)
-        {
-            way = Way::Locked;
-        }
         if let Some(by) = self.author(cx, &way, 0)?
             && links
                 .iter()
                 .try_fold(true, |all, link| Ok::<_, Error>(all && self.may_change(cx, link)?))?
-            && let Some(outcome) = self.record_names(cx, &by, change)?
         {
-            return Ok(Some(outcome));
+            let recorded = match self.takes_lock(change, &links[0]) {
+                true => Some(self.take_lock(cx, &by, change, &links[0])?),
+                false => self.record_names(cx, &by, change)?,
+            };
+            if recorded.is_some() {
+                return Ok(recorded);
+            }
         }
-        let depth = if matches!(change, Change::Remove { .. } | Change::Rename { .. }) {
-            Depth::Whole
-        } else {
-            Depth::Itself
+        self.clear_names(cx, &way, change).map(|()| None)
+    }
+
+    /// Readies the names of a change that goes straight to the origin.
+    pub(super) fn clear_names(&self, cx: &Context, way: &Way, change: &Change) -> Result<()> {
+        let (names, links) = (&self.ground.names, change.links());
+        let (harm, depth) = match change {
+            Change::Remove { .. } => (Harm::Removes, Depth::Whole),
+            Change::Rename { .. } => (Harm::Replaces, Depth::Whole),
+            _ => (Harm::None, Depth::Itself),
         };
-        let paths: Vec<_> =
-            links.iter().filter_map(|it| Some(self.path_of(it.parent)?.join(&*it.name))).collect();
-        self.make_way(cx, &way, &paths.iter().map(|path| (&**path, depth)).collect::<Vec<_>>())?;
+        let paths: Vec<_> = links.iter().filter_map(|it| self.path_at(it)).collect();
+        self.take_along(cx, way, harm, &paths)?;
+        paths.iter().try_for_each(|path| self.pending.make_way(cx, path, depth))?;
         let linked = if let Change::Link { file, .. } = change { Some(*file) } else { None };
         for id in links.iter().filter_map(|link| names.lookups().child(link)).chain(linked) {
             let file = self.content.open(id)?;
             if linked.is_some() || file.has_writers() {
                 // Without its name, a writer could no longer open it.
-                let turn = self.sender.turn(cx, file)?;
-                self.hand_to_origin(cx, &turn, &Way::Locked)?;
-                self.ground()
+                let turn = self.turn(cx, file)?;
+                self.hand_to_origin(cx, &turn)?;
+                self.ground
                     .writers
                     .of(id)
                     .iter()
                     .for_each(|writer| _ = self.open_for(cx, &turn, writer));
             }
         }
-        Ok(None)
+        self.make_log_last();
+        Ok(())
     }
 
-    fn attr_at(&self, link: &Link) -> Option<Attr> {
-        let names = &self.ground().names;
-        Some(names.memory().facts(names.lookups().child(link)?).ok()?.attr)
+    pub fn path_at(&self, link: &Link) -> Option<PathBuf> {
+        Some(self.path_of(link.parent)?.join(&*link.name))
     }
 
     /// Fails with what can be foreseen. False if only the origin can tell.
     fn may_change(&self, cx: &Context, link: &Link) -> Result<bool> {
-        let names = &self.ground().names;
+        let names = &self.ground.names;
         let longest = names.store().remembered().space.map_or(0, |space| space.name_max);
         if link.name.len() as u64 > if longest == 0 { NAME_MAX } else { longest.min(NAME_MAX) } {
             return Err(Errno::ENAMETOOLONG.into());
@@ -117,7 +109,12 @@ impl Behind {
             && self.foresee(link.parent, may_take, Errno::EPERM)?)
     }
 
-    fn record_names(&self, cx: &Context, by: &Author, change: &Change) -> Result<Option<Outcome>> {
+    pub(super) fn record_names(
+        &self,
+        cx: &Context,
+        by: &Author,
+        change: &Change,
+    ) -> Result<Option<Outcome>> {
         Ok(match change {
             Change::Create { parent, name, flags, new } => {
                 let created = self.create(cx, by, (*parent, name.as_deref()), *flags, *new)?;
@@ -125,7 +122,9 @@ impl Behind {
             }
             Change::Make(link, new) => self.make(cx, by, link, new)?.map(Outcome::Entry),
             Change::Link { file, to } => self.link(cx, by, *file, to)?.map(Outcome::Entry),
-            Change::Remove { link, .. } => self.remove(cx, by, link)?.map(|()| Outcome::Done),
+            Change::Remove { link, .. } => {
+                self.remove(cx, &self.remover(cx, by), link)?.map(|()| Outcome::Done)
+            }
             Change::Rename { from, to, flags } if flags & !libc::RENAME_NOREPLACE == 0 => {
                 self.rename(cx, by, from, to, *flags)?.map(|()| Outcome::Done)
             }
@@ -140,7 +139,7 @@ impl Behind {
         (parent, name): (NodeId, Option<&OsStr>),
         new: New<'_>,
     ) -> Result<Option<(Entry, Seen)>> {
-        let names = &self.ground().names;
+        let names = &self.ground.names;
         // Only the origin knows what a default ACL makes of the mode.
         if self.is_online() && !self.acl_in(cx, parent).is_empty() {
             return Ok(None);
@@ -181,7 +180,7 @@ impl Behind {
         };
         let id = entry.held.id;
         let descriptor =
-            self.ground().origin.unopened(cx.who(), flags | OFlag::O_CREAT).labelled(id.0);
+            self.ground.origin.unopened(cx.who(), flags | OFlag::O_CREAT).labelled(id.0);
         Ok(Some(Created { entry, file: self.content.open(id)?, descriptor, attr: seen.attr }))
     }
 
@@ -192,7 +191,7 @@ impl Behind {
         link: &Link,
         new: &NewEntry,
     ) -> Result<Option<Entry>> {
-        let habits = self.ground().origin.habits();
+        let habits = self.ground.origin.habits();
         let (new, is_taken) = match *new {
             NewEntry::Folder(NewMode { mode, umask }) => {
                 let mode = NewMode { mode: libc::S_IFDIR | mode & 0o1777, umask };
@@ -216,14 +215,14 @@ impl Behind {
 
     /// Takes a file's turn, with the version known that its earlier writes have led to.
     fn settled_turn(&self, cx: &Context, id: NodeId) -> Result<Turn<'_>> {
-        let turn = self.sender.turn(cx, self.content.open(id)?)?;
+        let turn = self.turn(cx, self.content.open(id)?)?;
         self.settle(cx, &turn);
         Ok(turn)
     }
 
     /// Whether a file may get a name in this folder without the origin's having it first.
     fn may_enter(&self, cx: &Context, id: NodeId, folder: NodeId) -> Result<bool> {
-        let names = &self.ground().names;
+        let names = &self.ground.names;
         let (file, to) = (names.memory().facts(id)?, names.memory().facts(folder)?);
         let stays = names.outline(|tree| tree.parent(id)) == Some(folder);
         if !stays && file.device != to.device && file.device != 0 && to.device != 0 {
@@ -235,8 +234,9 @@ impl Behind {
     }
 
     fn link(&self, cx: &Context, by: &Author, id: NodeId, to: &Link) -> Result<Option<Entry>> {
-        let (names, turn) = (&self.ground().names, self.settled_turn(cx, id)?);
-        if !self.may_enter(cx, id, to.parent)? {
+        let (names, turn) = (&self.ground.names, self.settled_turn(cx, id)?);
+        // What the origin may not be able to hold is for it to refuse.
+        if !self.ground.origin.has_links() || !self.may_enter(cx, id, to.parent)? {
             return Ok(None);
         }
         let (stop, from) = (self.stop(cx, turn.file(), false), names.lookups().link_for(cx, id));
@@ -260,7 +260,7 @@ impl Behind {
     fn may_lose_name(&self, cx: &Context, turn: &Turn<'_>) -> Result<bool> {
         let (file, lenient) = (turn.file(), self.lenient(cx));
         if file.facts().attr.is_folder() {
-            let is_empty = self.ground().names.listings().is_empty(&lenient, file.id());
+            let is_empty = self.ground.names.listings().is_empty(&lenient, file.id());
             return match is_empty {
                 Ok(false) => Err(Errno::ENOTEMPTY.into()),
                 Err(Error::Os(Errno::EACCES)) => Ok(false),
@@ -283,7 +283,7 @@ impl Behind {
     }
 
     fn remove(&self, cx: &Context, by: &Author, link: &Link) -> Result<Option<()>> {
-        let names = &self.ground().names;
+        let names = &self.ground.names;
         let Some(id) = names.lookups().child(link) else { return Ok(None) };
         let turn = self.settled_turn(cx, id)?;
         if !self.may_lose_name(cx, &turn)? {
@@ -311,7 +311,7 @@ impl Behind {
         to: &Link,
         flags: u32,
     ) -> Result<Option<()>> {
-        let names = &self.ground().names;
+        let names = &self.ground.names;
         let [Some(id), other] = [from, to].map(|link| names.lookups().child(link)) else {
             return Ok(None);
         };
@@ -322,7 +322,7 @@ impl Behind {
             return Ok(None);
         }
         let files = [id].into_iter().chain(other).map(|id| self.content.open(id));
-        let turns = self.sender.turns(cx, files.collect::<Result<_>>()?)?;
+        let turns = self.turns(cx, files.collect::<Result<_>>()?)?;
         turns.iter().for_each(|turn| self.settle(cx, turn));
         let replaced = turns.get(1).map(|turn| self.stop_to_overwrite(cx, turn.file(), false));
         let stops: Vec<_> =

@@ -1,15 +1,15 @@
 //! Which way a change takes, and what the log must be told of the files that it concerns.
 
-use super::super::sender::Sender;
+use super::super::namespace::Namespace;
 use super::super::turn::{Ground, Turn};
 use super::guards::Guards;
-use crate::call::{Context, Who, session_of};
+use crate::call::{Context, Who, are_of_one_process};
 use crate::content::{Content, Need, OpenFile};
 use crate::copies::{BLOCK, Copies, Digest, NodeId};
 use crate::error::{Error, Result};
 use crate::names::{Certainty, Facts, Link, Name};
-use crate::origin::{Attr, Freshness, Seen, Stamp};
-use crate::pending::{Author, Depth, Pending, Room, Stop, Target};
+use crate::origin::{Attr, Freshness, Locking, Seen, Stamp};
+use crate::pending::{Author, Pending, Room, Stop, Target};
 use crate::settings::Settings;
 use crate::table::{Table, Tick};
 use crate::work::Runtime;
@@ -17,8 +17,9 @@ use nix::errno::Errno;
 use nix::mount::MsFlags;
 use parking_lot::Mutex;
 use std::ffi::OsStr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 const CONSENTS_KEPT: usize = 1 << 16;
 const FOLDERS_KEPT: usize = 1 << 12;
@@ -29,10 +30,9 @@ const LARGEST_FETCHED: u64 = 1 << 20;
 pub(super) enum Way {
     /// It is recorded. The name is that of a file in its folder that is locked, if there is one.
     Behind(Option<Name>),
-    /// It goes to the origin, once all earlier changes have been tried.
+    /// It goes to the origin as was asked, and takes the earlier changes along as a rename does.
     Through,
-    /// It goes to the origin, which has a lock in its folder. It waits only for what is in its way,
-    /// since taking the lock has sent the earlier changes in that folder.
+    /// It goes to the origin, which has a lock in its folder. No refusal elsewhere fails it.
     Locked,
 }
 
@@ -42,6 +42,16 @@ pub(super) enum Concerns {
     Contents,
 }
 
+/// What a change does to what the origin has.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Harm {
+    None,
+    /// It writes to a file that has bytes.
+    Alters,
+    Replaces,
+    Removes,
+}
+
 /// A node with its mode and owners, and whom the origin has let do what to it.
 type Consent = (NodeId, [u32; 3], Who, i32);
 
@@ -49,12 +59,17 @@ type Consent = (NodeId, [u32; 3], Who, i32);
 pub(in crate::changes) struct Behind {
     pub(super) runtime: Runtime,
     pub(super) settings: Settings,
-    pub(super) sender: Arc<Sender>,
+    pub ground: Arc<Ground>,
+    pub namespace: Namespace,
     pub(super) content: Arc<Content>,
     pub pending: Pending,
     pub(super) guards: Guards,
     copies: Arc<Copies>,
     consents: Mutex<Table<Consent, ()>>,
+    /// The lock files and folders that were made here, and by whom.
+    pub(super) own_locks: Mutex<Table<NodeId, u32>>,
+    /// The thread that has last removed a name.
+    last_remover: AtomicU32,
     /// What each folder hands down.
     pub(super) acls: Mutex<Table<NodeId, Arc<[u8]>>>,
 }
@@ -62,17 +77,29 @@ pub(in crate::changes) struct Behind {
 impl Behind {
     pub fn new(
         (runtime, settings): (Runtime, Settings),
-        sender: Arc<Sender>,
+        ground: Ground,
         (content, copies): (Arc<Content>, Arc<Copies>),
         pending: Pending,
     ) -> Behind {
         let (guards, consents) = (Guards::default(), Mutex::new(Table::new(CONSENTS_KEPT)));
-        let acls = Mutex::new(Table::new(FOLDERS_KEPT));
-        Behind { runtime, settings, sender, content, pending, guards, copies, consents, acls }
-    }
-
-    pub(super) fn ground(&self) -> &Ground {
-        &self.sender.ground
+        let (acls, own_locks) =
+            (Mutex::new(Table::new(FOLDERS_KEPT)), Mutex::new(Table::new(FOLDERS_KEPT)));
+        let (ground, last_remover) = (Arc::new(ground), AtomicU32::new(0));
+        let namespace = Namespace::new(runtime, ground.clone(), content.clone());
+        Behind {
+            runtime,
+            settings,
+            ground,
+            namespace,
+            content,
+            pending,
+            guards,
+            copies,
+            consents,
+            own_locks,
+            last_remover,
+            acls,
+        }
     }
 
     pub fn is_on(&self) -> bool {
@@ -85,7 +112,7 @@ impl Behind {
     }
 
     pub(super) fn is_online(&self) -> bool {
-        self.ground().origin.is_online()
+        self.ground.origin.is_online()
     }
 
     /// The same call, answered from the cache if the origin is away.
@@ -98,13 +125,14 @@ impl Behind {
         }
     }
 
-    pub(super) fn path_of(&self, id: NodeId) -> Option<PathBuf> {
-        Some(self.ground().names.memory().describe(id)?.0)
+    pub fn path_of(&self, id: NodeId) -> Option<PathBuf> {
+        Some(self.ground.names.memory().describe(id)?.0)
     }
 
     /// For a change to the node `id`, or with a name to that in this folder. Locks guard only files.
     pub(super) fn way(
         &self,
+        cx: &Context,
         id: NodeId,
         name: Option<&OsStr>,
         concerns: Concerns,
@@ -114,6 +142,9 @@ impl Behind {
         let waits = MsFlags::MS_SYNCHRONOUS
             | if concerns == Concerns::Names { MsFlags::MS_DIRSYNC } else { MsFlags::empty() };
         let path = || Some(self.path_of(id)?.iter().chain(name).collect::<PathBuf>());
+        if self.is_contested(path) && self.pending.book().is_usable() {
+            return Way::Behind(None);
+        }
         if !options.writeback
             || options.mount_flags.intersects(waits)
             || !self.pending.book().is_usable()
@@ -123,11 +154,39 @@ impl Behind {
             return Way::Through;
         }
         let folder =
-            name.map_or_else(|| self.ground().names.outline(|tree| tree.parent(id)), |_| Some(id));
+            name.map_or_else(|| self.ground.names.outline(|tree| tree.parent(id)), |_| Some(id));
         match folder.filter(|_| !is_folder).and_then(|folder| self.guards.of(folder)) {
-            Some(guard) if guard.is_shared && self.is_online() => Way::Locked,
+            Some(guard) if guard.is_shared && self.is_online() => {
+                if self.may_stay_behind(cx, guard.folder) { Way::Behind(None) } else { Way::Locked }
+            }
             guard => Way::Behind(guard.map(|guard| guard.name.clone())),
         }
+    }
+
+    /// Whether a change in a locked folder is recorded behind its session's earlier ones, rather than take them
+    /// along. It is if the locks guard no database, and no other machine sees them: as with a build tool's.
+    fn may_stay_behind(&self, cx: &Context, folder: NodeId) -> bool {
+        let is_empty =
+            |name: &Name| self.attr_at(&Link::new(folder, name)).is_some_and(|it| it.size == 0);
+        self.ground.origin.habits().locking == Locking::ClientOnly
+            && self.pending.has_changes_of(cx.caller.session())
+            && self.guards.names(folder).iter().all(is_empty)
+    }
+
+    pub(super) fn attr_at(&self, link: &Link) -> Option<Attr> {
+        let names = &self.ground.names;
+        Some(names.memory().facts(names.lookups().child(link)?).ok()?.attr)
+    }
+
+    /// Whether a save under this path is to go to our copy of a conflict.
+    pub fn is_contested(&self, path: impl FnOnce() -> Option<PathBuf>) -> bool {
+        self.pending.book().has_unread() && path().is_some_and(|it| self.pending.is_contested(&it))
+    }
+
+    /// The author of a removal.
+    pub(super) fn remover(&self, cx: &Context, by: &Author) -> Author {
+        let last = self.last_remover.swap(cx.caller.pid, Relaxed);
+        Author { goes_on: are_of_one_process(last, cx.caller.pid), ..by.clone() }
     }
 
     /// The author of a change that may be recorded, with this many bytes.
@@ -139,26 +198,43 @@ impl Behind {
         let has_room = self.pending.room(cx, bytes, limit)? == Room::Enough;
         Ok(has_room.then(|| Author {
             who: cx.who().clone(),
-            session: session_of(cx.caller.pid),
+            session: cx.caller.session(),
+            goes_on: false,
             guard: guard.clone(),
         }))
     }
 
-    /// Waits for what is pending to get out of the way of a change to these paths.
-    pub(super) fn make_way(&self, cx: &Context, way: &Way, paths: &[(&Path, Depth)]) -> Result<()> {
+    /// Waits for the earlier changes that a direct change to these paths must follow.
+    pub(super) fn take_along(
+        &self,
+        cx: &Context,
+        way: &Way,
+        harm: Harm,
+        paths: &[PathBuf],
+    ) -> Result<()> {
         if !self.pending.book().has_items() {
             return Ok(());
         }
-        self.ground().origin.admit(cx)?;
-        if !matches!(way, Way::Locked) {
-            self.pending.send_earlier(cx, None)?;
+        self.ground.origin.admit(cx)?;
+        if harm == Harm::None && !matches!(way, Way::Through) {
+            return Ok(());
         }
-        paths.iter().try_for_each(|(path, depth)| self.pending.make_way(cx, path, *depth))
+        let or_fails =
+            matches!(harm, Harm::Replaces | Harm::Removes) && !matches!(way, Way::Locked);
+        self.pending.take_along(cx, paths, harm == Harm::Removes, or_fails)
+    }
+
+    /// To be called just before a direct change. After a power cut it must neither stand without the changes
+    /// before it, nor hide from a recovery that those have arrived.
+    pub(super) fn make_log_last(&self) {
+        if self.pending.book().is_usable() {
+            let _ = self.pending.book().sync();
+        }
     }
 
     /// Whether the origin can be expected to let the caller do `mask`. If not, it must decide for itself.
     pub(super) fn may(&self, cx: &Context, id: NodeId, mask: i32) -> Result<bool> {
-        let (Ground { origin, names, .. }, options) = (self.ground(), self.settings.get());
+        let (Ground { origin, names, .. }, options) = (&*self.ground, self.settings.get());
         let attr = names.memory().facts(id)?.attr;
         let by_modes =
             options.default_permissions || attr.modes_let(cx.who(), mask, &origin.habits());
@@ -190,7 +266,7 @@ impl Behind {
         let (cx, file) = (&self.lenient(cx), turn.file());
         let _ = turn.settle(cx);
         if file.facts().is_hearsay() {
-            let _ = self.ground().names.lookups().revalidate(cx, file.id());
+            let _ = self.ground.names.lookups().revalidate(cx, file.id());
         }
     }
 
@@ -198,12 +274,12 @@ impl Behind {
     pub(super) fn owns(&self, cx: &Context, attr: &Attr) -> bool {
         cx.who().uid() == attr.uid
             || cx.who().uid() == 0 && !cx.is_lesser_root()
-            || !self.ground().origin.habits().checks_each_user
+            || !self.ground.origin.habits().checks_each_user
     }
 
     /// The folders from the top down to this one. A lease must hold them.
     pub(super) fn trail(&self, folder: NodeId) -> Result<Vec<Stop>> {
-        let trail = self.ground().names.memory().trail(folder)?.into_iter();
+        let trail = self.ground.names.memory().trail(folder)?.into_iter();
         let stop = |(name, node, attr, device)| Stop {
             name,
             node,
@@ -220,7 +296,7 @@ impl Behind {
             Stamp::from(self.runtime.wall() - self.runtime.now().since(facts.changed));
         let was_young = facts.changed == Tick::ZERO
             || known_since.since(facts.attr.ctime) < facts.attr.clock_step();
-        let is_coarse = !self.ground().origin.habits().real_ctime;
+        let is_coarse = !self.ground.origin.habits().real_ctime;
         match facts.certainty {
             _ if facts.is_changing() => true,
             Certainty::Sure => false,
@@ -232,7 +308,7 @@ impl Behind {
     /// Whether another machine could yet rewrite the file, and leave its version as it is.
     fn is_young(&self, file: &OpenFile) -> bool {
         let Facts { attr, changed, .. } = file.facts();
-        !self.ground().origin.habits().real_ctime
+        !self.ground.origin.habits().real_ctime
             && self.runtime.now().since(changed) < attr.clock_step()
             && file.watch().is_recent()
     }
@@ -278,6 +354,6 @@ impl Behind {
 
     /// What has been recorded, as an answer of the origin.
     pub(super) fn seen(&self, attr: Attr, device: u32) -> Seen {
-        Seen { attr, device, asked: self.ground().origin.asking(Freshness::Any) }
+        Seen { attr, device, asked: self.ground.origin.asking(Freshness::Any) }
     }
 }

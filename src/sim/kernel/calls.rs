@@ -6,16 +6,17 @@ use super::inode::{Inode, Listing, Locked};
 use super::notices::Inodes;
 use super::races::Raced;
 use super::walk::{Dentries, Sent, Walker, link, retrying};
+use crate::call::Who;
 use crate::fs::Fs;
 use crate::names::ROOT;
-use crate::origin::{Attr, NewEntry, NewMode};
+use crate::origin::{Attr, AttrChange, NewEntry, NewMode};
 use crate::session::{self, Listed, Named};
 use crate::sim::runtime::{pause, random};
 use crate::table::Tick;
 use nix::errno::Errno;
 use std::sync::Arc;
 
-const NEW_MODE: NewMode = NewMode { mode: 0o755, umask: 0 };
+pub const NEW_MODE: NewMode = NewMode { mode: 0o777, umask: 0o010 };
 
 pub struct Mount {
     walker: Walker,
@@ -76,6 +77,36 @@ impl Mount {
 
     pub fn truncate(&self, path: &str, size: usize) -> Result<()> {
         retrying(|how| file::resize(&self.walker.find(path, how)?, None, size))
+    }
+
+    pub fn act_as(&self, who: Who) {
+        *self.connection().user.lock() = who;
+    }
+
+    pub fn chmod(&self, path: &str, mode: u32) -> Result<()> {
+        retrying(|how| {
+            let (inode, change) = (
+                self.walker.find(path, how)?,
+                AttrChange { mode: Some(mode), ..AttrChange::default() },
+            );
+            let _locked = inode.lock();
+            let request = |fs: &Fs, by, reply| fs.set_attr(by, inode.name, change, None, reply);
+            self.connection()
+                .ask(format_args!("CHMOD {path}"), request)
+                .map(|shown| _ = inode.set_attributes(&shown))
+        })
+    }
+
+    pub fn set_xattr(&self, path: &str, name: &str, value: &[u8]) -> Result<()> {
+        retrying(|how| {
+            let inode = self.walker.find(path, how)?;
+            let (_locked, pair) =
+                (inode.lock(), (std::ffi::OsStr::new(name).into(), Some(value.to_vec().into())));
+            let request = |fs: &Fs, by, reply| fs.set_xattr(by, inode.name.id, pair, 0, reply);
+            self.connection()
+                .ask(format_args!("SETXATTR {path}"), request)
+                .map(|()| inode.outdate())
+        })
     }
 
     pub fn open(&self, path: &str, flags: i32) -> Result<Arc<File>> {

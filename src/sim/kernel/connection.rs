@@ -22,6 +22,8 @@ pub struct Connection {
     /// `fc->evict_ctr`.
     pub evictions: AtomicU64,
     pub races: Mutex<Vec<Raced>>,
+    /// Who makes the calls from now on.
+    pub user: Mutex<Who>,
 }
 
 /// A reply that is dropped unsent is EIO.
@@ -49,6 +51,7 @@ impl Connection {
             version: 1.into(),
             evictions: 0.into(),
             races: Mutex::default(),
+            user: Mutex::new(Who::Owner),
         }
     }
 
@@ -81,7 +84,7 @@ impl Connection {
         let mut pending = Pending(Some(Box::new(end)));
         let reply =
             move |result: error::Result<T>| pending.send(result.map_err(|error| error.errno()));
-        let mut caller = Caller::from(Who::Owner);
+        let mut caller = Caller::from(self.user.lock().clone());
         caller.thread = runtime::cause().map_or(0, |call| call.0 as u32 + 1);
         request(&self.fs, caller, Box::new(reply));
     }

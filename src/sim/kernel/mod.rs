@@ -11,7 +11,7 @@ mod notices;
 mod races;
 mod walk;
 
-pub use calls::Mount;
+pub use calls::{Mount, NEW_MODE};
 pub use file::File;
 pub use inode::PAGE;
 pub use races::{Race, Raced};

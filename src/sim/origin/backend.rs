@@ -7,8 +7,8 @@ use super::server::{FileId, Place, Server, TOP};
 use crate::call::Who;
 use crate::origin::backend::{Backend, Opened, Outcome, Subject};
 use crate::origin::{
-    AttrChange, Freshness, Habits, Listed, NewEntry, OpenHow, Source, Space, Stat, TimeChange,
-    Unreachable,
+    AttrChange, Freshness, Habits, Listed, NewEntry, NewMode, OpenHow, Source, Space, Stat,
+    TimeChange, Unreachable,
 };
 use crate::sim::runtime;
 use nix::errno::Errno;
@@ -47,9 +47,19 @@ fn fetch_file(remote: &mut Remote, path: &Path) -> Result<Option<FileId>, Errno>
     }
 }
 
-fn add(server: &mut Server, place: &Place, is_folder: bool) -> Result<FileId, Errno> {
+const CHANGES_NAMES: i32 = libc::W_OK | libc::X_OK;
+
+fn add(
+    server: &mut Server,
+    who: &Who,
+    place: &Place,
+    new: NewMode,
+    is_folder: bool,
+) -> Result<FileId, Errno> {
     server.check_free(place)?;
+    server.permit(who, place.0, CHANGES_NAMES)?;
     let id = server.add_file(mount(), is_folder, Vec::new());
+    server.files[id].rights = server.files[place.0].rights.handed_down(who.uid(), new, is_folder);
     server.bind(mount(), place, Some(id));
     Ok(id)
 }
@@ -140,7 +150,7 @@ impl Backend for Scripted {
         Ok(2)
     }
 
-    fn open(&self, _: &Who, path: &Path, how: OpenHow) -> Outcome<Opened> {
+    fn open(&self, who: &Who, path: &Path, how: OpenHow) -> Outcome<Opened> {
         let (began, flags) = (runtime::now(), how.flags);
         let open = |remote: &mut Remote| {
             remote.link.has(Trouble::Leases).map_or(Ok(()), |_| Err(Errno::EAGAIN))?;
@@ -148,9 +158,14 @@ impl Backend for Scripted {
             let id = match remote.fetch_name(&place) {
                 Some(_) if flags.contains(OFlag::O_CREAT | OFlag::O_EXCL) => Err(Errno::EEXIST),
                 Some(id) if remote.server.files[id].is_folder => Err(Errno::EISDIR),
-                Some(id) => Ok(id),
+                Some(id) if flags & OFlag::O_ACCMODE == OFlag::O_RDONLY => {
+                    remote.server.permit(who, id, libc::R_OK).map(|()| id)
+                }
+                Some(id) => remote.server.permit(who, id, libc::W_OK).map(|()| id),
                 None if !flags.contains(OFlag::O_CREAT) => Err(Errno::ENOENT),
-                None => remote.change_names(&[&place], |server| add(server, &place, false)),
+                None => remote.change_names(&[&place], |server| {
+                    add(server, who, &place, how.new.unwrap(), false)
+                }),
             }?;
             Ok((id, Some(place)))
         };
@@ -163,26 +178,34 @@ impl Backend for Scripted {
         })
     }
 
-    fn make(&self, _: &Who, path: &Path, new: &NewEntry) -> Outcome<Stat> {
+    fn make(&self, who: &Who, path: &Path, new: &NewEntry) -> Outcome<Stat> {
         self.0.call(format_args!("make {path:?}"), |remote| {
+            let (NewEntry::Folder(mode) | NewEntry::Node(mode, _)) = *new else {
+                return Err(Errno::EPERM);
+            };
             let (place, is_folder) = (place(remote, path)?, matches!(new, NewEntry::Folder(_)));
-            let id = remote.change_names(&[&place], |server| add(server, &place, is_folder))?;
+            let id = remote
+                .change_names(&[&place], |server| add(server, who, &place, mode, is_folder))?;
             Ok(stat_of(remote.fetch_attr(id)))
         })
     }
 
-    fn remove(&self, _: &Who, path: &Path, is_folder: bool) -> Outcome<()> {
+    fn remove(&self, who: &Who, path: &Path, is_folder: bool) -> Outcome<()> {
         self.0.call(format_args!("remove {path:?}"), |remote| {
             let place = place(remote, path)?;
+            remote.server.permit(who, place.0, CHANGES_NAMES)?;
             remote.change_names(&[&place], |server| server.remove(mount(), &place, is_folder))?;
             remote.move_descriptors(&place, None);
             Ok(())
         })
     }
 
-    fn rename(&self, _: &Who, from: &Path, to: &Path, flags: u32) -> Outcome<()> {
+    fn rename(&self, who: &Who, from: &Path, to: &Path, flags: u32) -> Outcome<()> {
         self.0.call(format_args!("rename {from:?} {to:?}"), |remote| {
             let (from, to) = (place(remote, from)?, place(remote, to)?);
+            [from.0, to.0]
+                .iter()
+                .try_for_each(|id| remote.server.permit(who, *id, CHANGES_NAMES))?;
             if flags & libc::RENAME_NOREPLACE != 0 && self.0.ways.identities {
                 remote.server.check_free(&to)?;
             }
@@ -193,9 +216,10 @@ impl Backend for Scripted {
         })
     }
 
-    fn link(&self, _: &Who, subject: Subject<'_>, to: &Path) -> Outcome<Stat> {
+    fn link(&self, who: &Who, subject: Subject<'_>, to: &Path) -> Outcome<Stat> {
         self.0.call(format_args!("link {to:?}"), |remote| {
             let (id, to) = (self.file_of(remote, subject)?, place(remote, to)?);
+            remote.server.permit(who, to.0, CHANGES_NAMES)?;
             remote.change_names(&[&to], |server| match server.files[id].links {
                 0 => Err(Errno::ENOENT),
                 _ => server.check_free(&to).map(|()| server.bind(mount(), &to, Some(id))),
@@ -224,11 +248,18 @@ impl Backend for Scripted {
         })
     }
 
-    fn set_attr(&self, _: &Who, subject: Subject<'_>, change: &AttrChange) -> Outcome<()> {
+    fn set_attr(&self, who: &Who, subject: Subject<'_>, change: &AttrChange) -> Outcome<()> {
         self.0.call(
             format_args!("set size {:?}, mtime {:?}", change.size, change.mtime),
             |remote| {
                 let id = self.file_of(remote, subject)?;
+                if remote.server.keeps_rights
+                    && let Some(mode) = change.mode
+                {
+                    let owns = [0, remote.server.files[id].rights.uid].contains(&who.uid());
+                    owns.then_some(()).ok_or(Errno::EPERM)?;
+                    remote.server.change_rights(id, |rights| rights.mode = mode & 0o7777);
+                }
                 change
                     .size
                     .into_iter()
@@ -245,22 +276,42 @@ impl Backend for Scripted {
         )
     }
 
-    fn access(&self, _: &Who, subject: Subject<'_>, _: i32) -> Outcome<()> {
-        self.0.call(format_args!("access"), |remote| self.file_of(remote, subject).map(drop))
+    fn access(&self, who: &Who, subject: Subject<'_>, mask: i32) -> Outcome<()> {
+        self.0.call(format_args!("access"), |remote| {
+            self.file_of(remote, subject).and_then(|id| remote.server.permit(who, id, mask))
+        })
     }
 
-    fn get_xattr(&self, _: &Who, _: Subject<'_>, _: Option<&OsStr>) -> Outcome<Vec<u8>> {
-        Err(Errno::EOPNOTSUPP.into())
+    fn get_xattr(&self, _: &Who, subject: Subject<'_>, name: Option<&OsStr>) -> Outcome<Vec<u8>> {
+        self.0.remote().server.keeps_rights.then_some(()).ok_or(Errno::EOPNOTSUPP)?;
+        self.0.call(format_args!("get {name:?}"), |remote| {
+            let id = self.file_of(remote, subject)?;
+            let all = &remote.server.files[id].rights.xattrs;
+            let list = || Ok(all.keys().flat_map(|name| name.bytes().chain([0])).collect());
+            name.map_or_else(list, |name| {
+                all.get(name.to_str().unwrap()).cloned().ok_or(Errno::ENODATA)
+            })
+        })
     }
 
     fn set_xattr(
         &self,
-        _: &Who,
-        _: Subject<'_>,
-        _: &OsStr,
-        _: Option<&[u8]>,
+        who: &Who,
+        subject: Subject<'_>,
+        name: &OsStr,
+        value: Option<&[u8]>,
         _: i32,
     ) -> Outcome<()> {
-        Err(Errno::EOPNOTSUPP.into())
+        self.0.remote().server.keeps_rights.then_some(()).ok_or(Errno::EOPNOTSUPP)?;
+        self.0.call(format_args!("set {name:?}"), |remote| {
+            let (id, name) = (self.file_of(remote, subject)?, name.to_str().unwrap().to_owned());
+            remote.server.permit(who, id, libc::W_OK)?;
+            remote.server.change_rights(id, |rights| match value {
+                Some(value) => _ = rights.xattrs.insert(name, value.to_vec()),
+                None => _ = rights.xattrs.remove(&name),
+            });
+            remote.changed(id);
+            Ok(())
+        })
     }
 }

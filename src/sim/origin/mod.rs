@@ -5,10 +5,12 @@ mod client;
 mod descriptor;
 mod kind;
 mod link;
+mod rights;
 mod server;
 
 pub use backend::Scripted;
 pub use client::{Client, Remote};
 pub use kind::{Kind, Ways};
 pub use link::{Spell, Trouble};
+pub use rights::{DEFAULT_ACL, Rights};
 pub use server::{Author, Binding, FileId, Place, Server, TOP, Version};

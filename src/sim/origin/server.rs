@@ -1,6 +1,8 @@
 //! The server's files. It forgets nothing, so its history is the reference for what programs saw.
 
 use super::kind::Ways;
+use super::rights::Rights;
+use crate::call::Who;
 use crate::origin::{Attr, Habits, Identity, Marks, Stamp};
 use crate::sim::runtime::{self, Cause, trace};
 use crate::table::Tick;
@@ -45,12 +47,17 @@ pub struct File {
     pub is_folder: bool,
     pub versions: Vec<Version>,
     pub links: u32,
+    pub rights: Rights,
     number: u64,
     mtime: Stamp,
     ctime: Stamp,
 }
 
 pub struct Server {
+    /// Whether files have modes, owners and extended attributes, and users are held to them.
+    pub keeps_rights: bool,
+    /// By how many seconds its clock is ahead of the mount's.
+    pub skew: i64,
     pub ways: Ways,
     pub files: Vec<File>,
     pub names: BTreeMap<Place, Vec<Binding>>,
@@ -65,6 +72,8 @@ impl Server {
         let mut server = Server {
             ways,
             files: Vec::new(),
+            keeps_rights: false,
+            skew: 0,
             names: BTreeMap::new(),
             opened_to_write: Vec::new(),
             readable: Vec::new(),
@@ -76,6 +85,7 @@ impl Server {
 
     pub fn stamp(&self) -> Stamp {
         let nanos = runtime::wall().duration_since(UNIX_EPOCH).unwrap().as_nanos() as u64;
+        let nanos = nanos.strict_add_signed(self.skew * 1_000_000_000);
         let step = self.ways.clock_step.as_nanos() as u64;
         // A fine clock that happened to show a whole second would pass for a coarse one.
         let fraction = u64::from(self.ways.clock_step < Duration::from_secs(1));
@@ -100,7 +110,14 @@ impl Server {
             blocks: size.div_ceil(512),
             mtime: file.mtime,
             ctime: if self.ways.real_ctime { file.ctime } else { file.mtime },
-            mode: if file.is_folder { libc::S_IFDIR | 0o755 } else { libc::S_IFREG | 0o644 },
+            mode: match (file.is_folder, self.keeps_rights) {
+                (true, false) => libc::S_IFDIR | 0o755,
+                (false, false) => libc::S_IFREG | 0o644,
+                (true, true) => libc::S_IFDIR | file.rights.mode,
+                (false, true) => libc::S_IFREG | file.rights.mode,
+            },
+            uid: if self.keeps_rights { file.rights.uid } else { 0 },
+            gid: if self.keeps_rights { Who::Owner.gid() } else { 0 },
             nlink: if self.ways.identities { file.links } else { 1 },
             ..Attr::default()
         }
@@ -135,7 +152,15 @@ impl Server {
                 .all(|file| file.number != *number || file.links == 0 && self.ways.reuses_numbers)
         };
         let number = (2..).find(is_free).unwrap();
-        self.files.push(File { is_folder, versions: Vec::new(), links: 0, number, mtime, ctime });
+        self.files.push(File {
+            is_folder,
+            versions: Vec::new(),
+            links: 0,
+            rights: Rights::open_to_all(),
+            number,
+            mtime,
+            ctime,
+        });
         self.set_bytes(author, self.files.len() - 1, bytes, None);
         self.files.len() - 1
     }
@@ -172,6 +197,16 @@ impl Server {
 
     pub fn set_mtime(&mut self, id: FileId, mtime: Stamp) {
         (self.files[id].mtime, self.files[id].ctime) = (mtime, self.stamp());
+    }
+
+    pub fn permit(&self, who: &Who, id: FileId, mask: i32) -> Result<(), Errno> {
+        let lets = || self.attr(id).modes_let(who, mask, &Habits::of(self.ways.fstype, &[]));
+        if self.keeps_rights && !lets() { Err(Errno::EACCES) } else { Ok(()) }
+    }
+
+    pub fn change_rights(&mut self, id: FileId, change: impl FnOnce(&mut Rights)) {
+        change(&mut self.files[id].rights);
+        self.files[id].ctime = self.stamp();
     }
 
     pub fn note_asked(&mut self, id: FileId) {

@@ -128,7 +128,7 @@ impl Fault {
 }
 
 /// Makes a file that takes all the free space of its disk, or removes it.
-fn fill(path: &Path, on: bool) {
+pub fn fill(path: &Path, on: bool) {
     if !on {
         let _ = fs::remove_file(path);
     } else if let Ok(file) = File::create(path) {

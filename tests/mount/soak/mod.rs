@@ -1,5 +1,6 @@
 //! Two mounts and the server under random calls and faults; see docs/testing.md. `vm::soak` has NFS.
 
+mod behind;
 mod faults;
 mod memory;
 mod model;
@@ -61,6 +62,11 @@ fn on_sshfs() -> Target {
 fn no_byte_is_invented_or_lost((target, later): (fn() -> Target, u64)) {
     soak(target, later);
 }
+fn writeback_equals_a_plain_folder(target: fn() -> Target) {
+    behind::soak(&target());
+}
+cases!(writeback_equals_a_plain_folder: folder = on_a_folder, sshfs = on_sshfs);
+
 cases!(no_byte_is_invented_or_lost:
     folder = (on_a_folder, 0),
     folder_with_the_next_seed = (on_a_folder, 1),

@@ -217,7 +217,7 @@ fn their_file_is_known_in_an_outage_that_follows_a_conflict() {
     sh(mount.root(), "ls; cat file; echo ours >file");
     site.put("file", "theirs");
     failure(&["sync"], mount.root());
-    wait_until("the log to go", || !mount.id_dir().join("pending").exists());
+    wait_until("theirs to show", || size(mount.at("file")) == 6);
     site.link().quiet();
     site.link().cut();
     wait_for_state(&mount, "offline");

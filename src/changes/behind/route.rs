@@ -1,52 +1,22 @@
-//! The one way out: puts a change in the log, waits until it is first, and sends it.
+//! The way of every change: it waits for its turn, is recorded if it may be, and else is applied to the origin.
 //!
-//! Whoever waits sends, and first sends the writes that are ahead of it, so no change is handed from
-//! thread to thread.
+//! Whoever waits for a turn first does that with the writes that are ahead of it, so no change is handed
+//! from thread to thread.
 
-use super::change::{Change, FileChange, Outcome};
-use super::log::Front;
-use super::namespace::Namespace;
-use super::turn::{Ground, Turn};
-use super::writing;
+use super::super::change::{Change, FileChange, Outcome};
+use super::super::log::Front;
+use super::super::turn::Turn;
+use super::super::writing;
+use super::way::Behind;
 use crate::call::{Context, Reach};
-use crate::content::{Content, OpenFile};
+use crate::content::OpenFile;
 use crate::copies::NodeId;
 use crate::error::Result;
 use crate::names::{Entry, Link};
-use crate::work::Runtime;
 use nix::errno::Errno;
 use nix::fcntl::OFlag;
-use std::sync::{Arc, OnceLock, Weak};
 
-/// Records a change for later, in place of its being sent. `None` lets it go on to the origin.
-pub(super) trait Deferrer: Send + Sync {
-    fn defer_names(&self, cx: &Context, change: &Change) -> Result<Option<Outcome>>;
-    fn defer_edit(
-        &self,
-        cx: &Context,
-        turn: &Turn<'_>,
-        change: &FileChange,
-    ) -> Result<Option<Outcome>>;
-}
-
-pub(super) struct Sender {
-    pub deferrer: OnceLock<Weak<dyn Deferrer>>,
-    pub ground: Arc<Ground>,
-    pub namespace: Namespace,
-    content: Arc<Content>,
-}
-
-impl Sender {
-    pub fn new(runtime: Runtime, ground: Ground, content: Arc<Content>) -> Sender {
-        let ground = Arc::new(ground);
-        Sender {
-            deferrer: OnceLock::new(),
-            namespace: Namespace::new(runtime, ground.clone(), content.clone()),
-            ground,
-            content,
-        }
-    }
-
+impl Behind {
     /// Appends one entry for these files, and waits until all that is before it has gone.
     pub fn turns(&self, cx: &Context, files: Vec<OpenFile>) -> Result<Vec<Turn<'_>>> {
         let places = self.ground.log.append(files);
@@ -70,21 +40,37 @@ impl Sender {
         self.turns(cx, vec![file])?.pop().ok_or(Errno::EIO.into())
     }
 
-    fn deferrer(&self) -> Option<Arc<dyn Deferrer>> {
-        self.deferrer.get()?.upgrade()
-    }
-
     fn edit(&self, cx: &Context, turn: &Turn<'_>, change: &FileChange) -> Result<Outcome> {
-        let deferred = self.deferrer().map_or(Ok(None), |it| it.defer_edit(cx, turn, change))?;
-        deferred.map_or_else(|| writing::send(turn, cx, change), Ok)
+        let recorded = match change.writer() {
+            Some(writer) if self.is_at_work() => {
+                let cx =
+                    Context { caller: cx.caller.clone().in_session(writer.session), ..cx.clone() };
+                self.change_file(&cx, turn, change)?
+            }
+            None if self.is_at_work() => self.change_file(cx, turn, change)?,
+            // A writer from an earlier process may have no descriptor on the origin.
+            writer => {
+                writer.map_or(Ok(()), |writer| self.open_for(cx, turn, writer)).map(|()| None)?
+            }
+        };
+        recorded.map_or_else(|| writing::send(turn, cx, change), Ok)
     }
 
     pub fn send(&self, cx: &Context, change: &Change) -> Result<Outcome> {
-        let namespace = &self.namespace;
         cx.need(Reach::Origin)?;
-        if let Some(outcome) = self.deferrer().map_or(Ok(None), |it| it.defer_names(cx, change))? {
-            return Ok(outcome);
+        if let Change::Edit(id, change) = change {
+            let turn = self.turn(cx, self.content.open(*id)?)?;
+            if change.truncates_by_name() {
+                self.namespace.second_tries.turn_back_if_renamed(&cx.caller, *id)?;
+            }
+            return self.edit(cx, &turn, change);
         }
+        let recorded = if self.is_at_work() { self.change_names(cx, change)? } else { None };
+        recorded.map_or_else(|| self.apply_to_names(cx, change), Ok)
+    }
+
+    pub(super) fn apply_to_names(&self, cx: &Context, change: &Change) -> Result<Outcome> {
+        let namespace = &self.namespace;
         let turn = |id: &NodeId| self.turn(cx, self.content.open(*id)?);
         let turns_at = |links: &[&Link]| {
             self.ground.origin.admit(cx)?;
@@ -119,13 +105,7 @@ impl Sender {
                     .rename(cx, &turns_at(&[from, to])?, from, to, *flags)
                     .map(|()| Outcome::Done)
             }
-            Change::Edit(id, change) => {
-                let turn = turn(id)?;
-                if change.truncates_by_name() {
-                    namespace.second_tries.turn_back_if_renamed(&cx.caller, *id)?;
-                }
-                self.edit(cx, &turn, change)
-            }
+            Change::Edit(..) => Err(Errno::EINVAL.into()),
         }
     }
 }

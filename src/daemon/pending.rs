@@ -58,13 +58,15 @@ pub(super) fn report_if_unknown(command: &Command<'_>, path: &Path) {
     let is_unknown = command.fs.command(command.who.clone(), move |fs, cx| {
         let mut folder = fs.names.memory().hold(ROOT)?;
         for name in &names {
+            if !fs.names.memory().facts(folder.id)?.attr.is_folder() {
+                return Ok(true);
+            }
             fs.names.rights().permit(cx, folder.id, libc::X_OK)?;
-            match fs.names.lookups().lookup(cx, folder.id, name) {
-                Ok(Lookup::Found(entry)) => folder = entry.held,
-                Ok(Lookup::Missing(_)) => {
+            match fs.names.lookups().lookup(cx, folder.id, name)? {
+                Lookup::Found(entry) => folder = entry.held,
+                Lookup::Missing(_) => {
                     return Ok(!fs.changes.has_removed(&Link::new(folder.id, name)));
                 }
-                Err(error) => return Ok(error == Errno::ENOTDIR.into()),
             }
         }
         Ok(false)

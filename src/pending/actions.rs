@@ -58,7 +58,7 @@ impl Errand<'_> {
             state.slot(place).is_some_and(|it| it.here == Some(id) && it.events > 0)
         };
         state.place_there(id).is_none()
-            && state.has(id, |item| item.is_whole && item.places.iter().any(is_due))
+            && state.has(id, |item| item.is_whole && item.places().any(is_due))
     }
 
     /// A folder that was made elsewhere too is the same folder.

@@ -201,7 +201,7 @@ impl Book {
                     mark,
                     Event { author, time: self.seconds(), guard: None, deed },
                 ));
-                item.places.iter().for_each(|old| draft.add(Entry::Here(old.clone(), None)));
+                item.places().for_each(|old| draft.add(Entry::Here(old.clone(), None)));
                 draft.add(Entry::Here(place, Some(id)));
             }
         }

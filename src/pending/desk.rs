@@ -69,8 +69,17 @@ pub(super) struct Request {
     pub insists: bool,
     /// All other changes from before it are sent too, since they may be what holds its own up.
     pub is_widened: bool,
+    pub answer: Answer,
+}
+
+/// What the last plan has made of a request.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Answer {
+    Going,
+    /// Whatever is left of it may go once other changes have.
+    NeedsOthers,
     /// Whatever is left of it cannot go now.
-    pub is_tried: bool,
+    Tried,
 }
 
 /// Which changes have waited long enough: each bound is the first mark that has not.

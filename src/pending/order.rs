@@ -148,7 +148,7 @@ impl Ties {
                 folders.extend(outlook.folder_of(id));
                 let is_linked = matches!(action, Action::Link { .. })
                     || !state.is_folder(id)
-                        && state.has(id, |item| item.attr.nlink > 1 || item.places.len() > 2);
+                        && state.has(id, |item| item.attr.nlink > 1 || item.places().len() > 2);
                 self.touched
                     .extend(is_linked.then(|| tie(Subject::Links, Wait::Leader, Heeds::None)));
             }

@@ -268,7 +268,7 @@ impl Pending {
             if lingers {
                 return None;
             }
-            let here = item.places.iter().filter(|place| state.here(place) == Some(id));
+            let here = item.places().filter(|place| state.here(place) == Some(id));
             let (names, strays): (Vec<_>, Vec<_>) =
                 here.partition(|place| state.there(place) == Some(id));
             let paths =
@@ -346,19 +346,15 @@ impl Pending {
         let mut told_at = Tick::ZERO;
         loop {
             let (is_online, mut desk) = (self.origin.is_online(), book.desk());
-            let (state, is_tried) = (&desk.state, desk.requests[&asked.ticket].is_tried);
-            let has_remains = || {
-                !state.staged.keys().all(|id| state.has(*id, |item| item.events > 0))
-                    && is_online
-                    && !is_tried
-            };
+            let is_owed = owed.is_left(&desk.state);
+            // The uploads of files that have been removed are yet to be swept.
+            let has_remains = is_online
+                && !desk.state.staged.keys().all(|id| desk.state.has(*id, |item| item.events > 0));
+            let is_stuck = (is_owed || has_remains)
+                && asked.is_tried(&mut desk)
+                && (!is_owed || !desk.refusals.is_empty());
             let is_away = !is_online && patience == Patience::WhileOnline;
-            let is_stuck = is_tried && !desk.refusals.is_empty();
-            if !(owed.is_left(state) || has_remains())
-                || is_stuck
-                || is_away
-                || desk.sender == Job::Stopped
-            {
+            if !(is_owed || has_remains) || is_stuck || is_away || desk.sender == Job::Stopped {
                 break;
             }
             book.moved.wait(&mut desk, PROGRESS_GAP);

@@ -1,7 +1,7 @@
 //! Decides which tasks go and which first, and makes the graph of them. A plan is replaced whenever it
 //! is out of date, and the jobs that are running carry over to the next.
 
-use super::desk::{Desk, Request, Ripeness, is_lack_of_room};
+use super::desk::{Answer, Desk, Request, Ripeness, is_lack_of_room};
 use super::entry::{Action, Entry, ItemId, Mark, Staging, Step, What};
 use super::fold;
 use super::graph::{Graph, Key, Lane, UNASKED};
@@ -49,14 +49,6 @@ pub(super) struct Plan {
     pub answers: Vec<(u64, Answer)>,
     /// The oldest event, if it neither goes nor has a reason.
     pub stuck: Option<Mark>,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Answer {
-    Going,
-    /// What it asks for may go once other changes have.
-    NeedsOthers,
-    Tried,
 }
 
 pub(super) struct Planner<'a> {

@@ -2,11 +2,11 @@
 
 use super::book::{Book, Cache};
 use super::courier::{Courier, REPLAN};
-use super::desk::{AUTO, Desk, Job, Refusal, Ripeness, is_lack_of_room};
+use super::desk::{AUTO, Answer, Desk, Job, Refusal, Ripeness, is_lack_of_room};
 use super::entry::Mark;
 use super::errand::{SUSPICIOUS, WIDTH, is_link_wanted};
 use super::graph;
-use super::plan::{Answer, Plan, Planner, Running, URGENT};
+use super::plan::{Plan, Planner, Running, URGENT};
 use super::task::{Shape, Task};
 use super::usher;
 use crate::error::{Error, Result};
@@ -163,15 +163,13 @@ impl Sender {
             let is_blocked =
                 plan.tasks.is_empty() && plan.entries.is_empty() && work.running.is_empty();
             let answers = std::mem::take(&mut plan.answers);
-            let widens = answers.iter().any(|it| it.1 == Answer::NeedsOthers);
+
             let grows = plan.is_cut
                 && is_blocked
-                && !widens
-                && (!desk.refusals.is_empty() || !answers.is_empty());
+                && (!desk.refusals.is_empty() || answers.iter().any(|it| it.1 == Answer::Tried));
             for (ticket, answer) in answers.into_iter().filter(|_| !grows) {
                 let Some(request) = desk.requests.get_mut(&ticket) else { continue };
-                request.is_widened |= answer == Answer::NeedsOthers;
-                request.is_tried = answer == Answer::Tried;
+                request.answer = answer;
                 plan.again_at = plan.again_at.min(now + REVIEW);
             }
             if let Some(mark) = plan.stuck {
@@ -182,10 +180,10 @@ impl Sender {
             work.has_moved = !plan.entries.is_empty();
             book.note(|draft| draft.entries.append(&mut plan.entries));
             work.plan = plan;
-            window *= if grows { 4 } else { 1 };
-            if !grows && !widens {
+            if !grows {
                 break;
             }
+            window *= 4;
         }
         if !premises.is_online {
             let _ = book.sync();

@@ -33,6 +33,25 @@ pub(super) struct Slot {
     pub since: Mark,
 }
 
+/// Where a name leads to an item.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Leads {
+    OnBoth,
+    OnlyThere,
+    OnlyHere,
+}
+
+impl Slot {
+    fn leads_to(&self, id: ItemId) -> Option<Leads> {
+        match (self.here == Some(id), self.there == Some(id)) {
+            (true, true) => Some(Leads::OnBoth),
+            (false, true) => Some(Leads::OnlyThere),
+            (true, false) => Some(Leads::OnlyHere),
+            (false, false) => None,
+        }
+    }
+}
+
 /// What only items in trouble have.
 #[derive(Default)]
 pub(super) struct Mishaps {
@@ -51,8 +70,8 @@ pub(super) struct Item {
     /// The origin has the pieces up to these marks.
     pub bytes_sent: Mark,
     pub attributes_sent: Mark,
-    /// The names that lead to it, here or there, in order.
-    pub places: SmallVec<[Place; 1]>,
+    /// The names that lead to it, in order, so that one of each kind is found at once among thousands.
+    places: SmallVec<[(Leads, Place); 1]>,
     pub events: u32,
     pub last_edit: Mark,
     /// The log has all its bytes.
@@ -72,6 +91,10 @@ pub(super) struct Item {
 impl Item {
     pub fn node(&self) -> Option<NodeId> {
         self.node.map(|node| NodeId(node.get()))
+    }
+
+    pub fn places(&self) -> impl ExactSizeIterator<Item = &Place> {
+        self.places.iter().map(|it| &it.1)
     }
 
     pub fn is_unsent(&self, piece: &Piece) -> bool {
@@ -248,18 +271,14 @@ impl State {
     }
 
     pub fn place_here(&self, id: ItemId) -> Option<&Place> {
-        self.item(id)?.places.iter().find(|place| self.here(place) == Some(id))
+        let mut places = self.item(id)?.places.iter();
+        let first = places.clone().next().filter(|it| it.0 != Leads::OnlyThere);
+        first.or_else(|| places.next_back().filter(|it| it.0 == Leads::OnlyHere)).map(|it| &it.1)
     }
 
     /// One of its names on the origin; if possible, one that it has here too.
     pub fn place_there(&self, id: ItemId) -> Option<&Place> {
-        let there = || {
-            self.item(id)
-                .into_iter()
-                .flat_map(|it| &it.places)
-                .filter(move |it| self.there(it) == Some(id))
-        };
-        there().find(|place| self.here(place) == Some(id)).or_else(|| there().next())
+        self.item(id)?.places.first().filter(|it| it.0 != Leads::OnlyHere).map(|it| &it.1)
     }
 
     fn path<'a>(&'a self, id: ItemId, up: impl Fn(ItemId) -> Option<&'a Place>) -> Option<PathBuf> {
@@ -339,7 +358,7 @@ impl State {
     /// Whether nothing is pending for the item or its names.
     pub fn is_quiet(&self, item: &Item) -> bool {
         let has_none = |place: &Place| self.slot(place).is_none_or(|slot| slot.events == 0);
-        item.events == 0 && item.places.iter().all(has_none)
+        item.events == 0 && item.places().all(has_none)
     }
 
     /// Whether nothing is pending for the item, its names, or anything in it.
@@ -390,13 +409,17 @@ impl State {
         }
         for id in [before.here, before.there, after.here, after.there].into_iter().flatten() {
             let Some(item) = self.items.get_mut(&id) else { continue };
-            let leads_to_it = [after.here, after.there].contains(&Some(id));
-            match item.places.binary_search(place) {
-                Err(at) if leads_to_it => item.places.insert(at, place.clone()),
-                Ok(at) if !leads_to_it => drop(item.places.remove(at)),
-                _ => {}
+            let (was, is) = (before.leads_to(id), after.leads_to(id));
+            let find = |item: &Item, leads| {
+                item.places.binary_search_by(|it| (it.0, &it.1).cmp(&(leads, place)))
+            };
+            if let Some(Ok(at)) = was.filter(|_| was != is).map(|was| find(item, was)) {
+                item.places.remove(at);
             }
-            if item.events == 0 && (after.events == 0 || !leads_to_it) {
+            if let Some((is, Err(at))) = is.map(|is| (is, find(item, is))) {
+                item.places.insert(at, (is, place.clone()));
+            }
+            if item.events == 0 && (after.events == 0 || is.is_none()) {
                 self.ripe.insert(id);
             }
         }
@@ -533,7 +556,7 @@ impl State {
     fn forget(&mut self, id: ItemId) {
         self.recount(id, |item| item.pieces.clear());
         let Some(item) = self.items.remove(&id) else { return };
-        for place in &item.places {
+        for place in item.places() {
             self.change_slot(place, |slot| {
                 slot.here.take_if(|here| *here == id);
                 slot.there.take_if(|there| *there == id);

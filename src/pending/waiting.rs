@@ -1,7 +1,7 @@
 //! Waiting for the sender: for some changes, for a path to be clear of what is pending, and for room.
 
 use super::book::Book;
-use super::desk::{Job, Request, Wants, is_lack_of_room};
+use super::desk::{Answer, Desk, Job, Request, Wants, is_lack_of_room};
 use super::entry::{Event, ItemId, Mark, Place, TOP};
 use super::state::{DEEPEST, Item, State};
 use crate::call::Context;
@@ -140,7 +140,21 @@ impl Owed {
 /// A request, for as long as somebody waits for it. It must not be dropped with the desk locked.
 pub(super) struct Asked<'a> {
     book: &'a Book,
-    pub ticket: u64,
+    ticket: u64,
+}
+
+impl Asked<'_> {
+    /// For one who finds that something is left: whether the sender has tried all that could help.
+    pub fn is_tried(&self, desk: &mut Desk) -> bool {
+        let Some(request) = desk.requests.get_mut(&self.ticket) else { return true };
+        let answer = request.answer;
+        if answer == Answer::NeedsOthers {
+            (request.is_widened, request.answer) = (true, Answer::Going);
+            desk.ticket += 1;
+            self.book.urged.raise();
+        }
+        answer == Answer::Tried
+    }
 }
 
 impl Drop for Asked<'_> {
@@ -187,8 +201,10 @@ impl<'a> Waiter<'a> {
         let (before, mut desk) = (self.book.log.end(), self.book.desk());
         desk.ticket += 1;
         let ticket = desk.ticket;
-        desk.requests
-            .insert(ticket, Request { wants, before, insists, is_widened: false, is_tried: false });
+        desk.requests.insert(
+            ticket,
+            Request { wants, before, insists, is_widened: false, answer: Answer::Going },
+        );
         drop(desk);
         (self.wake)();
         Asked { book: self.book, ticket }
@@ -215,8 +231,10 @@ impl<'a> Waiter<'a> {
         let (mut asked, mut has_nudged) = (None::<Asked<'_>>, false);
         loop {
             let mut desk = self.book.desk();
-            let is_tried = asked.as_ref().is_some_and(|it| desk.requests[&it.ticket].is_tried);
-            match (left(&desk.state), desk.refusals.values().next().map(|it| it.error)) {
+            let left = left(&desk.state);
+            let is_tried = left == Some(Obstacle::Unsent)
+                && asked.as_ref().is_some_and(|it| it.is_tried(&mut desk));
+            match (left, desk.refusals.values().next().map(|it| it.error)) {
                 (None, _) => break,
                 (Some(Obstacle::Unsent), refusal)
                     if is_tried && (refusal.is_some() || !insists) =>

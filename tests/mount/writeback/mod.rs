@@ -5,7 +5,10 @@ pub mod conflicts;
 mod cuts;
 mod durability;
 mod git;
+mod lasting;
+mod lock_files;
 mod old_logs;
+mod order;
 mod refusals;
 pub mod sending;
 
@@ -57,6 +60,20 @@ pub fn texts(root: &Path) -> Vec<String> {
     let mut all: Vec<_> = files_under(root).into_iter().map(describe).collect();
     all.sort();
     all
+}
+
+type Watcher = nix::sys::inotify::Inotify;
+
+/// Gives the names that are made or removed in a folder from now on, in order.
+fn watch_names(folder: &Path) -> (fn(&Watcher) -> Vec<String>, Watcher) {
+    use nix::sys::inotify::{AddWatchFlags as Events, InitFlags};
+    let watcher = Watcher::init(InitFlags::IN_NONBLOCK).unwrap();
+    watcher.add_watch(folder, Events::IN_CREATE | Events::IN_MOVED_TO | Events::IN_DELETE).unwrap();
+    let events = |watcher: &Watcher| {
+        let all = std::iter::from_fn(|| watcher.read_events().ok()).flatten();
+        all.map(|event| event.name.unwrap().into_string().unwrap()).collect()
+    };
+    (events, watcher)
 }
 
 /// sshfs with its own caches, at 2 ms.

@@ -152,20 +152,6 @@ fn a_temporary_name_is_never_made_on_the_origin() {
     assert_eq!(seen, ["file1", "file2", "file3"]);
 }
 
-type Watcher = nix::sys::inotify::Inotify;
-
-/// Gives the names that are made or removed in a folder from now on, in order.
-fn watch_names(folder: &Path) -> (fn(&Watcher) -> Vec<String>, Watcher) {
-    use nix::sys::inotify::{AddWatchFlags as Events, InitFlags};
-    let watcher = Watcher::init(InitFlags::IN_NONBLOCK).unwrap();
-    watcher.add_watch(folder, Events::IN_CREATE | Events::IN_MOVED_TO | Events::IN_DELETE).unwrap();
-    let events = |watcher: &Watcher| {
-        let all = std::iter::from_fn(|| watcher.read_events().ok()).flatten();
-        all.map(|event| event.name.unwrap().into_string().unwrap()).collect()
-    };
-    (events, watcher)
-}
-
 #[test]
 fn a_removal_arrives_after_the_output_that_was_made_before_it() {
     let site = sshfs_site();

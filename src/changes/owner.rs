@@ -72,6 +72,11 @@ impl Changes {
         self.pending().start(Arc::<Behind>::downgrade(&self.behind));
     }
 
+    /// To be called before a program is shown a name in this folder.
+    pub fn restore_folder(&self, cx: &Context, id: NodeId) -> Result<()> {
+        self.behind.restore_folder(cx, id)
+    }
+
     pub fn pending(&self) -> &Pending {
         &self.behind.pending
     }

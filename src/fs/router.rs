@@ -83,6 +83,7 @@ impl Fs {
     pub fn lookup(&self, by: Caller, link: Link, reply: impl Reply<Found>) -> Answered {
         let op = move |fs: &Owners, cx: &Context| {
             let look = |cx: &Context| {
+                fs.changes.restore_folder(cx, link.parent)?;
                 fs.names.rights().search(cx, link.parent)?;
                 if fs.changes.second_tries().are_under_way() {
                     fs.names.lookups().await_removal(cx, &link)?;
@@ -462,6 +463,7 @@ impl Fs {
     pub fn open_folder(&self, by: Caller, id: NodeId, reply: impl Reply<OpenedFolder>) -> Answered {
         let op = move |fs: &Owners, cx: &Context| {
             fs.names.turns().before_open(cx, id)?;
+            fs.changes.restore_folder(cx, id)?;
             fs.fetch.opening_folder(cx, id);
             fs.session.folders().open(cx, id)
         };

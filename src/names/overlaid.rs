@@ -90,8 +90,18 @@ impl Edits {
         });
     }
 
+    /// The log has all that is in this folder, and that has been entered.
+    pub fn restore_listing(&self, id: NodeId) {
+        self.with(|tree| {
+            tree.update(id, |node| {
+                let check = node.check;
+                node.folder_mut().into_iter().for_each(|folder| folder.listed = check);
+            })
+        });
+    }
+
     /// Enters what the log says of a name, and gives its node. `known` is the node of its other names.
-    /// With `is_lost` no cached bytes can be trusted, and with `is_new` the log has all that is in a folder.
+    /// With `is_lost` no cached bytes can be trusted. With `is_new` the origin lacks it.
     pub fn restore(
         &self,
         link: &Link,
@@ -109,13 +119,7 @@ impl Edits {
                 .into_iter()
                 .for_each(|id| tree.bind(parent, name, id));
             let (id, _) = tree.install(parent, name, seen?);
-            tree.update(id, |node| {
-                let check = node.check;
-                node.folder_mut()
-                    .filter(|_| is_new)
-                    .into_iter()
-                    .for_each(|folder| folder.listed = check);
-            });
+
             if !is_new {
                 tree.expire(id);
             }

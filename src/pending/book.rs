@@ -173,8 +173,14 @@ impl Book {
             self.shelter_orphans(&mut tail);
         }
         self.report(&harm);
-        tail.is_broken = self.log.size() > 0;
-        self.tidy_with(&mut tail);
+        // A sound log is just added to, since a snapshot of a long one takes seconds.
+        let is_sound = !(harm.gap || harm.torn_tail || harm.is_of_format_2);
+        if is_sound && !self.desk().state.is_empty() {
+            self.count_size();
+        } else {
+            tail.is_broken = self.log.size() > 0;
+            self.tidy_with(&mut tail);
+        }
         Ok(())
     }
 
@@ -432,6 +438,10 @@ impl Book {
             written.map(|()| self.log.keep_only(tail, payloads))
         };
         tidied.unwrap_or_else(|error| self.copies.quota.trouble(&error));
+        self.count_size();
+    }
+
+    fn count_size(&self) {
         self.granted.store(self.log.size(), SeqCst);
         self.copies.quota.set_pending(Pages::for_bytes(self.log.size()), None);
     }

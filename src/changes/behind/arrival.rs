@@ -1,12 +1,12 @@
-//! Keeps the cache in step with the log: when a mount begins, and when the origin has taken an item.
+//! Keeps the cache in step with the log when the origin has taken an item.
 
 use super::super::turn::Turn;
 use super::way::Behind;
 use crate::call::{Context, Reach, Who};
 use crate::copies::NodeId;
-use crate::names::{Link, ROOT};
+use crate::names::Link;
 use crate::origin::Attr;
-use crate::pending::{Arrival, Cache, Fits, ItemId};
+use crate::pending::{Arrival, Cache, ItemId};
 use std::path::{Path, PathBuf};
 
 fn as_owner() -> Context {
@@ -89,42 +89,6 @@ impl Behind {
         }
         self.look_up_soon(strays);
     }
-
-    /// After a crash, or with a new metadata store, the cache may lack what the log has.
-    pub fn restore(&self, names_in_doubt: Option<&[u64]>) {
-        let (names, cx) = (&self.ground.names, as_owner());
-        let Some((top, attr)) = self.pending.top() else { return };
-        let is_in_step = names.store().was_closed_cleanly();
-        names.edits().restore_top(&self.seen(attr, 0));
-        self.pending.set_node(top, ROOT, 0);
-        let mut folders = vec![(top, names.memory().hold(ROOT))];
-        while let Some((folder, Ok(parent))) = folders.pop() {
-            for shown in self.pending.shown_in(folder) {
-                let link = Link { parent: parent.id, name: shown.name };
-                let _ = names.store().load(&cx, parent.id, Some(&link.name));
-                let seen = shown.item.map(|(_, attr)| self.seen(attr, 0));
-                let is_lost = match shown.fits {
-                    Fits::Any => false,
-                    Fits::Only(node) => names.lookups().child(&link) != Some(node),
-                    Fits::None => true,
-                } && !is_in_step;
-                // The kernel holds a successor's nodes, and the memo has kept their names in step.
-                let is_bound = names_in_doubt.is_some_and(|marks| !marks.contains(&link.mark()));
-                if is_lost && is_bound {
-                    names.edits().forget_bytes_at(&link);
-                }
-                let is_lost = is_lost && !is_bound;
-                let known = shown.item.and_then(|(item, _)| self.pending.node_of(item));
-                let node =
-                    names.edits().restore(&link, seen.as_ref(), known, (is_lost, shown.is_new));
-                if let Some(((item, attr), node)) = shown.item.zip(node) {
-                    self.pending.set_node(item, node, 0);
-                    folders.extend(attr.is_folder().then(|| (item, names.memory().hold(node))));
-                }
-                names.store().catch_up();
-            }
-        }
-    }
 }
 
 impl Cache for Behind {
@@ -133,6 +97,9 @@ impl Cache for Behind {
     }
 
     fn take_over(&self, item: ItemId, node: Option<NodeId>, path: Option<&Path>) {
+        // No item leaves the log while its folder is being restored.
+        let unrestored = self.unrestored.lock();
+        let node = node.or_else(|| self.pending.node_of(item));
         let at_path =
             || self.content.open(self.ground.names.store().known_at(&as_owner(), path?)?).ok();
         let file = node.and_then(|node| self.content.open(node).ok());
@@ -140,6 +107,7 @@ impl Cache for Behind {
         let file = file.or_else(|| {
             at_path().filter(|file| node.is_none_or(|it| it == file.id()) && is_unknown(&file.id()))
         });
+        let _unrestored = file.is_none().then_some(unrestored);
         match file.map(|file| self.turn(&as_owner(), file)) {
             Some(Ok(turn)) => self.take_over_in_turn(&turn, item),
             _ => {

@@ -11,6 +11,7 @@ mod guards;
 mod heritage;
 mod lock_files;
 mod names;
+mod restoring;
 mod route;
 mod way;
 

@@ -9,17 +9,18 @@ use crate::copies::{BLOCK, Copies, Digest, NodeId};
 use crate::error::{Error, Result};
 use crate::names::{Certainty, Facts, Link, Name};
 use crate::origin::{Attr, Freshness, Locking, Seen, Stamp};
-use crate::pending::{Author, Pending, Room, Stop, Target};
+use crate::pending::{Author, ItemId, Pending, Room, Stop, Target};
 use crate::settings::Settings;
 use crate::table::{Table, Tick};
 use crate::work::Runtime;
 use nix::errno::Errno;
 use nix::mount::MsFlags;
 use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
 use std::ffi::OsStr;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
 const CONSENTS_KEPT: usize = 1 << 16;
 const FOLDERS_KEPT: usize = 1 << 12;
@@ -68,6 +69,9 @@ pub(in crate::changes) struct Behind {
     consents: Mutex<Table<Consent, ()>>,
     /// The lock files and folders that were made here, and by whom.
     pub(super) own_locks: Mutex<Table<NodeId, u32>>,
+    /// The new folders whose names the cache has not been given yet, with their items.
+    pub(super) unrestored: Mutex<FxHashMap<NodeId, ItemId>>,
+    pub(super) has_unrestored: AtomicBool,
     /// The thread that has last removed a name.
     last_remover: AtomicU32,
     /// What each folder hands down.
@@ -97,6 +101,8 @@ impl Behind {
             copies,
             consents,
             own_locks,
+            unrestored: Mutex::default(),
+            has_unrestored: AtomicBool::new(false),
             last_remover,
             acls,
         }

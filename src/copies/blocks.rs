@@ -40,8 +40,9 @@ pub(super) fn checksum(mut bytes: &[u8]) -> u32 {
 pub(crate) struct Digest(XxHash3_64);
 
 impl Digest {
-    pub fn add(&mut self, block: &[u8]) {
-        self.0.write(&checksum(block).to_le_bytes());
+    /// Only the last bytes of a file may end within a block.
+    pub fn add(&mut self, bytes: &[u8]) {
+        bytes.chunks(BLOCK as usize).for_each(|block| self.0.write(&checksum(block).to_le_bytes()));
     }
 
     pub fn finish(&self) -> u64 {

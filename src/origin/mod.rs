@@ -9,6 +9,7 @@ mod habits;
 mod health;
 mod identity;
 mod leases;
+mod lending;
 mod meter;
 pub(crate) mod nfs4_acl;
 mod source;
@@ -27,6 +28,7 @@ pub(crate) use identity::Identity;
 #[cfg(test)]
 pub(crate) use identity::Marks;
 pub(crate) use leases::outwait_lease;
+pub(crate) use lending::open_with_lent_bits;
 pub(crate) use source::{Source, Unreachable};
 pub(crate) use spelling::Spellings;
 pub(crate) use system::{Place, System};

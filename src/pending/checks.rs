@@ -6,7 +6,7 @@ use super::contents::Contents;
 use super::entry::{Base, ItemId, Mark};
 use super::upload::{CHUNK, Snapshot};
 use crate::call::Context;
-use crate::copies::{BLOCK, Digest};
+use crate::copies::Digest;
 use crate::error::{Error, Result, STALE};
 use crate::origin::{Attr, Direct, Freshness, OriginFile};
 use nix::errno::Errno;
@@ -114,7 +114,7 @@ impl Checks<'_> {
     pub fn digest(&self, path: &Path, theirs: &mut Theirs) -> Result<Option<u64>> {
         let mut digest = Digest::default();
         let is_read = self.all_chunks(path, theirs, |_, data| {
-            data.chunks(BLOCK as usize).for_each(|block| digest.add(block));
+            digest.add(data);
             Ok(true)
         })?;
         Ok(is_read.then(|| digest.finish()))

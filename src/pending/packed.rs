@@ -32,7 +32,9 @@ impl<K: Ord + Clone, V> Packed<K, V> {
     }
 
     pub fn get_key_value(&self, key: &K) -> Option<(&K, &V)> {
-        let (_, chunk) = self.chunks.range(..=key).next_back()?;
+        // Most keys are recent ones.
+        let last = self.chunks.last_key_value().filter(|last| last.0 <= key);
+        let (_, chunk) = last.or_else(|| self.chunks.range(..=key).next_back())?;
         let (key, value) = &chunk[search(chunk, key).ok()?];
         Some((key, value))
     }
@@ -46,7 +48,10 @@ impl<K: Ord + Clone, V> Packed<K, V> {
     }
 
     pub fn get_mut(&mut self, key: &K) -> Option<&mut V> {
-        let (_, chunk) = self.chunks.range_mut(..=key).next_back()?;
+        let chunk = match self.chunks.last_key_value()?.0 <= key {
+            true => self.chunks.last_entry()?.into_mut(),
+            false => self.chunks.range_mut(..=key).next_back()?.1,
+        };
         let at = search(chunk, key).ok()?;
         Some(&mut chunk[at].1)
     }

@@ -7,8 +7,9 @@ use super::entry::{Action, Entry, ItemId, Mark, Place, Staging};
 use super::errand::{Errand, unless_away};
 use super::upload::{Has, Snapshot};
 use crate::error::{Error, Result, STALE};
-use crate::origin::{Attr, AttrChange, Freshness, NewEntry, OriginFile, Subject};
-use nix::errno::Errno;
+use crate::origin::{
+    Attr, AttrChange, Freshness, NewEntry, OriginFile, Subject, open_with_lent_bits,
+};
 use nix::fcntl::OFlag;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
@@ -163,16 +164,10 @@ impl Errand<'_> {
                 &AttrChange { mode: Some(mode), ..AttrChange::default() },
             )
         };
-        match origin.open(cx, path, OFlag::O_WRONLY) {
-            Err(refusal @ Error::Os(Errno::EACCES)) if attr.mode & 0o200 == 0 => {
-                set_mode(attr.mode | 0o200)
-                    .map_err(|error| if error == STALE { error } else { refusal })?;
-                let opened = origin.open(cx, path, OFlag::O_WRONLY);
-                let (file, seen) = set_mode(attr.mode).and(opened)?;
-                Ok((Arc::new(file), Attr { mode: attr.mode, ..seen.attr }))
-            }
-            opened => opened.map(|(file, seen)| (Arc::new(file), seen.attr)),
-        }
+        let (file, seen) = open_with_lent_bits((attr.mode, 0o200), set_mode, || {
+            origin.open(cx, path, OFlag::O_WRONLY)
+        })?;
+        Ok((Arc::new(file), Attr { mode: attr.mode, ..seen.attr }))
     }
 
     /// Sends bytes and attributes to an open file, and gives the attributes that it ends with.

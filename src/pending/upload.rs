@@ -5,7 +5,7 @@ use super::contents::{self, Contents};
 use super::entry::{Base, ItemId, Mark, Piece, What};
 
 use crate::call::Context;
-use crate::copies::{BLOCK, Digest};
+use crate::copies::Digest;
 use crate::error::{Error, Result, STALE};
 use crate::origin::{Attr, AttrChange, Direct, NewMode, OriginFile, Stamp, Subject, TimeChange};
 use crate::text::escape;
@@ -272,10 +272,7 @@ impl Upload<'_> {
         let digest = || {
             let mut digest = Digest::default();
             for start in (0..contents.size).step_by(CHUNK as usize) {
-                self.read(start..start + CHUNK)
-                    .ok()?
-                    .chunks(BLOCK as usize)
-                    .for_each(|it| digest.add(it));
+                digest.add(&self.read(start..start + CHUNK).ok()?);
             }
             Some(digest.finish())
         };

@@ -10,7 +10,7 @@ use crate::content::OpenFile;
 use crate::copies::NodeId;
 use crate::error::{Error, Result, STALE};
 use crate::names::Claim;
-use crate::origin::{Attr, AttrChange, OriginFile, Seen, outwait_lease};
+use crate::origin::{Attr, AttrChange, OriginFile, Seen, open_with_lent_bits, outwait_lease};
 use crate::pending::{Alteration, Author, Depth, Recorder, Target};
 use nix::errno::Errno;
 use nix::fcntl::OFlag;
@@ -74,20 +74,13 @@ impl Behind {
         let open = || outwait_lease(self.runtime, cx, || file.open_on_origin(cx, flags));
         let set_mode = |mode| {
             let change = AttrChange { mode: Some(mode), ..AttrChange::default() };
-            names.lookups().with_subject(cx, file.id(), |it| origin.set_attr(cx, it, &change))
+            turn.begin(cx, None)?;
+            let set =
+                names.lookups().with_subject(cx, file.id(), |it| origin.set_attr(cx, it, &change));
+            set.and(turn.finish_forced(cx))
         };
-        let (opened, _) = match (open(), file.facts().attr.mode) {
-            // Its right was settled at its open, so the file is lent the mode that it had.
-            (Err(refusal @ Error::Os(Errno::EACCES)), mode) if mode & 0o600 != 0o600 => {
-                turn.begin(cx, None)?;
-                let opened = set_mode(mode | 0o600).map_err(|_| refusal).and_then(|()| {
-                    let opened = open();
-                    set_mode(mode).and(opened)
-                });
-                turn.finish_forced(cx).and(opened)?
-            }
-            (opened, _) => opened?,
-        };
+        // Its right was settled at its open, so the file is lent the mode that it had.
+        let (opened, _) = open_with_lent_bits((file.facts().attr.mode, 0o600), set_mode, open)?;
         // Its first descriptor has died with a process, and nothing else shows that the name still leads to its file.
         if !self.is_at_work()
             && !file.facts().attr.identity.is_known()

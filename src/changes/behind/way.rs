@@ -5,7 +5,7 @@ use super::super::turn::{Ground, Turn};
 use super::guards::Guards;
 use crate::call::{Context, Who, are_of_one_process};
 use crate::content::{Content, Need, OpenFile};
-use crate::copies::{BLOCK, Copies, Digest, NodeId};
+use crate::copies::{Copies, Digest, NodeId};
 use crate::error::{Error, Result};
 use crate::names::{Certainty, Facts, Link, Name};
 use crate::origin::{Attr, Freshness, Locking, Seen, Stamp};
@@ -332,8 +332,7 @@ impl Behind {
         }
         let fetch = || {
             let (mut digest, size) = (Digest::default(), stop.attr.size);
-            let bytes = file.read(cx, 0..size, None, |_| ()).ok()?;
-            bytes.chunks(BLOCK as usize).for_each(|block| digest.add(block));
+            digest.add(&file.read(cx, 0..size, None, |_| ()).ok()?);
             (file.facts().attr.version() == stop.attr.version()).then(|| digest.finish())
         };
         Stop { digest: stop.digest.or_else(fetch), could_repeat: true, ..stop }

@@ -63,6 +63,7 @@ fn no_byte_is_invented_or_lost((target, later): (fn() -> Target, u64)) {
     soak(target, later);
 }
 fn writeback_equals_a_plain_folder(target: fn() -> Target) {
+    run::choose_program();
     behind::soak(&target());
 }
 cases!(writeback_equals_a_plain_folder: folder = on_a_folder, sshfs = on_sshfs);

@@ -34,12 +34,16 @@ impl Drop for Ending<'_> {
     }
 }
 
-/// `later` is added to the seed.
-pub fn soak(target: fn() -> Target, later: u64) {
+pub fn choose_program() {
     static CHOICE: Once = Once::new();
     if let Some(program) = std::env::var_os("NEARCACHE_SOAK_PROGRAM") {
         CHOICE.call_once(|| use_program(program.into()));
     }
+}
+
+/// `later` is added to the seed.
+pub fn soak(target: fn() -> Target, later: u64) {
+    choose_program();
     let (target, seed) = (target(), setting("NEARCACHE_SEED", 1) + later);
     let (site, length) = (&target.site, seconds(setting("NEARCACHE_SOAK_SECONDS", 8)));
     let launches = [0, 1].map(|number| Launch {

@@ -19,11 +19,11 @@ fn in_conflict(options: &str) -> (Site, Mount) {
 
 fn a_further_save_goes_to_our_copy((options, save): (&str, &str)) {
     let (site, mount) = in_conflict(options);
-    sh(&mount.at("d"), save);
+    sh(mount.at("d"), save);
     assert!(failure(&["sync"], mount.root()).contains("paper: conflict"));
     assert_eq!(texts(&site.export), ["d/paper.conflict=second", "d/paper=theirs"]);
     wait_until("theirs to show", || mount.text("d/paper") == "theirs");
-    sh(&mount.at("d"), save);
+    sh(mount.at("d"), save);
     sync(&mount);
     assert_eq!(texts(&site.export), ["d/paper.conflict=second", "d/paper=second"]);
 }
@@ -37,8 +37,8 @@ cases!(a_further_save_goes_to_our_copy:
 
 fn a_save_takes_the_name_once((here, there): (&str, &str)) {
     let (site, mount) = in_conflict("");
-    sh(&mount.at("d"), here);
-    sh(&site.at("d"), there);
+    sh(mount.at("d"), here);
+    sh(site.at("d"), there);
     sh(mount.root(), "echo first >d/paper");
     sync(&mount);
     assert_eq!(texts(&site.export), ["d/paper=first"]);
@@ -53,7 +53,7 @@ cases!(a_save_takes_the_name_once:
 #[test]
 fn a_conflict_follows_its_folder_and_spares_a_copy_that_has_been_edited() {
     let (site, mount) = in_conflict("");
-    sh(&site.at("d"), "echo merged >$(echo paper.*)");
+    sh(site.at("d"), "echo merged >$(echo paper.*)");
     sh(mount.root(), "mv d e; echo second >e/paper");
     failure(&["sync"], mount.root());
     assert_eq!(

@@ -9,7 +9,7 @@ fn a_lock_is_taken_over_and_outlasts_the_work_under_it(turn: &str) {
     let mount = site.mount(HELD);
     snapshot(mount.root());
     let (events, watcher) = watch_names(&site.at("d"));
-    sh(&mount.at("d"), &format!("set -C; for n in 1 2 3; do {turn}; done"));
+    sh(mount.at("d"), &format!("set -C; for n in 1 2 3; do {turn}; done"));
     assert_eq!(names(site.at("d")), ["count", "count.lock"]);
     assert_eq!(std::fs::read(site.at("d/count")).unwrap(), b"0");
     sync(&mount);

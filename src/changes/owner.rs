@@ -207,7 +207,9 @@ impl Changes {
         descriptor: Arc<OriginFile>,
     ) -> Arc<Writer> {
         let session = by.filter(|_| self.may_record()).and_then(|cx| cx.caller.session());
-        self.ground().writers.add(file, descriptor, session)
+        let writer = self.ground().writers.add(file, descriptor, session);
+        self.may_record().then(|| self.pending().note_opened(file.id()));
+        writer
     }
 
     /// Appends a change and waits until the origin has it.

@@ -4,7 +4,7 @@
 
 use super::desk::{Desk, Job, Refusal};
 use super::draft::Draft;
-use super::entry::{Action, Deed, Entry, Event, ItemId, Payload, Place, TOP, What};
+use super::entry::{Action, Deed, Entry, Event, ItemId, Payload, Piece, Place, TOP, What};
 use super::frame;
 use super::log::{Harm, Log, Tail};
 use super::pace::Pace;
@@ -175,7 +175,7 @@ impl Book {
         self.report(&harm);
         // A sound log is just added to, since a snapshot of a long one takes seconds.
         let is_sound = !(harm.gap || harm.torn_tail || harm.is_of_format_2);
-        if is_sound && !self.desk().state.is_empty() {
+        if is_sound && !self.desk().state.is_empty() && self.log.sync().is_ok() {
             self.count_size();
         } else {
             tail.is_broken = self.log.size() > 0;
@@ -331,7 +331,14 @@ impl Book {
                 _ => {}
             }
         }
+        let born = entries.iter().find_map(|entry| match entry {
+            Entry::Piece(id, Piece { what: What::Born { .. }, .. }) => Some(*id),
+            _ => None,
+        });
         desk.state.apply(entries);
+        if let Some(item) = born.and_then(|id| desk.state.item_mut(id)) {
+            (item.flushed, item.is_opening) = (now, item.attr.is_file());
+        }
         for (id, node, device) in nodes {
             desk.state.set_node(id, node);
             let Some(item) = desk.state.item_mut(id) else { continue };

@@ -61,8 +61,8 @@ impl Courier {
         };
         let time = time.unwrap_or_else(|| book.runtime.wall().into());
         let worker = Worker { book: book.clone(), origin: origin.clone(), tag, time, is_urgent };
-        match (task.shape, task.steps[0].action.through()) {
-            (Shape::Upload(id), Some(through)) => {
+        match (task.shape, task.steps[0].action.sends()) {
+            (Shape::Upload(_), Some((id, through))) => {
                 book.desk().uploads.insert(id, Uploaded { through, attr: None });
                 worker.errand(&task.steps[0]).iter().for_each(|errand| _ = errand.name_upload());
             }

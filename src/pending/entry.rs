@@ -280,12 +280,17 @@ impl Action {
         }
     }
 
-    pub fn through(&self) -> Option<Mark> {
-        if let Action::Put { through, .. } | Action::Edit { through, .. } = self {
-            Some(*through)
-        } else {
-            None
-        }
+    /// The item whose pieces it sends, and up to which mark.
+    pub fn sends(&self) -> Option<(ItemId, Mark)> {
+        let (Action::Put { item, through, .. } | Action::Edit { item, through }) = *self else {
+            return None;
+        };
+        Some((item, through))
+    }
+
+    pub fn put(&self) -> Option<(ItemId, &Place, Mark)> {
+        let Action::Put { place, item, through } = self else { return None };
+        Some((*item, place, *through))
     }
 
     /// Whether the two concern one name or one item.

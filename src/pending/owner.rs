@@ -250,6 +250,16 @@ impl Pending {
         self.has(node, |item| item.pieces.iter().any(|piece| matches!(piece.what, What::Gid(_))))
     }
 
+    /// A program has been given a descriptor that writes.
+    pub fn note_opened(&self, node: NodeId) {
+        let state = &mut self.book.desk().state;
+        if let Some(item) =
+            state.of_node(node).and_then(|id| state.item_mut(id)).filter(|it| it.is_opening)
+        {
+            (item.flushed, item.is_opening) = (Tick::ZERO, false);
+        }
+    }
+
     /// A program has closed one of the file's descriptors, or with `is_sync` called `fsync`.
     pub fn note_flushed(&self, node: NodeId, is_sync: bool) {
         let state = &mut self.book.desk().state;

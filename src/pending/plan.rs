@@ -32,6 +32,8 @@ pub(super) struct Running {
     pub job: usize,
     pub lane: Lane,
     pub is_urgent: bool,
+    /// The last request that its plan has known of.
+    pub ticket: u64,
 }
 
 #[derive(Default)]
@@ -71,10 +73,7 @@ pub(super) fn lane_of(task: &Task) -> Lane {
 
 /// Ten saves of a file in place need only the bytes of the last.
 fn pruning(desk: &Desk, step: &Step) -> Option<Entry> {
-    let (Action::Put { item: id, through, .. } | Action::Edit { item: id, through }) = step.action
-    else {
-        return None;
-    };
+    let (id, through) = step.action.sends()?;
     let item =
         desk.state.item(id).filter(|it| it.torn().is_empty() && !desk.uploads.contains_key(&id))?;
     let own = || item.unsent().take_while(|piece| piece.at <= through);
@@ -97,7 +96,7 @@ fn gather_trees(tasks: Vec<(Task, bool)>) -> Vec<(Task, bool)> {
             Some(_) => {}
             None => {
                 let is_top = |run: &ItemId| {
-                    matches!(task.steps[0].action, Action::Put { item, .. } if item == *run)
+                    task.steps[0].action.put().is_some_and(|it| it.0 == *run)
                         && sizes[run] >= SMALLEST_TREE
                 };
                 if let Some(run) = task.run.filter(is_top) {
@@ -153,7 +152,7 @@ impl Planner<'_> {
         if !sweeps.is_empty() && desk.chores_at > self.now {
             (sweeps, plan.again_at) = (Vec::new(), plan.again_at.min(desk.chores_at));
         }
-        let is_open = !sweeps.is_empty()
+        let is_unsure = !sweeps.is_empty()
             || tasks.iter().any(|it| it.1)
             || is_partial && !plan.entries.is_empty();
         for ((ticket, request), is_served) in desk.requests.iter().zip(served) {
@@ -161,7 +160,7 @@ impl Planner<'_> {
                 |it: &Running| it.task.born == Mark(0) || self.asks_for(request, &it.task);
             let has_causes = request.insists || is_partial || !desk.refusals.is_empty();
             let answer = match () {
-                () if is_served || is_open || running.values().any(is_running) => Answer::Going,
+                () if is_served || is_unsure || running.values().any(is_running) => Answer::Going,
                 () if has_causes && !request.is_widened => Answer::NeedsOthers,
                 () => Answer::Tried,
             };
@@ -197,13 +196,8 @@ impl Planner<'_> {
         let puts =
             tasks.iter().filter(|it| it.0.upload().is_none() || it.1).flat_map(|it| &it.0.steps);
         let puts: FxHashMap<_, _> = puts
-            .filter_map(|it| {
-                if let Action::Put { item, place, .. } = &it.action {
-                    Some((*item, place.folder))
-                } else {
-                    None
-                }
-            })
+            .filter_map(|it| it.action.put())
+            .map(|(item, place, _)| (item, place.folder))
             .collect();
         let refused: FxHashSet<_> = self
             .desk
@@ -232,17 +226,18 @@ impl Planner<'_> {
 
     /// The hold on a task whose file is open. `is_followed` says that a rename or an overwrite comes later.
     fn open_hold(&self, task: &Task, is_followed: bool) -> Option<Hold> {
-        let (Action::Put { item, .. } | Action::Edit { item, .. }) = task.steps[0].action else {
-            return None;
-        };
-        let item =
-            self.desk.state.item(item).filter(|it| it.node().is_some_and(self.is_being_written))?;
+        let (item, _) = task.steps[0].action.sends()?;
+        let item = self.desk.state.item(item)?;
+        let is_closing = self.now.since(item.flushed) < CLOSING;
+        (item.is_opening && is_closing || item.node().is_some_and(self.is_being_written))
+            .then_some(())?;
         let goes = task.shape == Shape::Group
             || task.born < self.ripeness.though_open
             || item.is_synced && item.attr.size > 0 && is_followed
-            || self.desk.requests.values().any(|it| it.insists && self.asks_for(it, task));
-        (!goes)
-            .then(|| if self.now.since(item.flushed) < CLOSING { Hold::Firm } else { Hold::Open })
+            || self.desk.requests.values().any(|it| {
+                (it.insists || is_closing && !item.is_opening) && self.asks_for(it, task)
+            });
+        (!goes).then(|| if is_closing { Hold::Firm } else { Hold::Open })
     }
 
     /// Leaves out the tasks that are open or refused, and all that wait for those. Says of each of the rest

@@ -173,7 +173,7 @@ impl Sender {
                 plan.again_at = plan.again_at.min(now + REVIEW);
             }
             if let Some(mark) = plan.stuck {
-                self.refuse(&mut desk, mark, Errno::EDEADLK.into(), false);
+                self.refuse(&mut desk, mark, Errno::EDEADLK.into(), false, u64::MAX);
             }
             work.ticket = desk.ticket;
             drop(desk);
@@ -225,7 +225,10 @@ impl Sender {
             let courier = Courier::begin(book, &self.origin, cache, &task, is_urgent);
             let (book, tag) = (book.clone(), courier.tag);
             work.last_end = if all == 0 { runtime.now() } else { work.last_end };
-            work.running.insert(tag, Running { task: task.clone(), job, lane, is_urgent });
+            work.running.insert(
+                tag,
+                Running { task: task.clone(), job, lane, is_urgent, ticket: work.ticket },
+            );
             let report = move |result| {
                 book.desk().ended.push((tag, result));
                 book.urged.raise();
@@ -235,7 +238,9 @@ impl Sender {
     }
 
     fn end(&self, work: &mut Work, tag: u64, result: Result<()>) {
-        let Some(Running { task, job, is_urgent, .. }) = work.running.remove(&tag) else { return };
+        let Some(Running { task, job, is_urgent, ticket, .. }) = work.running.remove(&tag) else {
+            return;
+        };
         let (now, desk) = (self.book.runtime.now(), &mut *self.book.desk());
         desk.running = (desk.running.0 - 1, desk.running.1 - usize::from(is_urgent));
         let is_chore = matches!(task.shape, Shape::Recovery(_) | Shape::Sweep(_));
@@ -277,20 +282,22 @@ impl Sender {
                     // A step has one refusal, at its last event.
                     let before = task.marks().filter_map(|mark| desk.refusals.remove(&mark)).last();
                     desk.refusals.extend(before.map(|before| (mark, before)));
-                    self.refuse(desk, mark, error, task.upload().is_some());
+                    self.refuse(desk, mark, error, task.upload().is_some(), ticket);
                 }
             }
         }
     }
 
-    fn refuse(&self, desk: &mut Desk, mark: Mark, error: Error, is_of_upload: bool) {
+    /// `ticket` is the last request that was known of when the try began.
+    fn refuse(&self, desk: &mut Desk, mark: Mark, error: Error, is_of_upload: bool, ticket: u64) {
         let before = desk.refusals.get(&mark).copied();
         // The first lack of room may be the fault of other uploads, so it is tried again alone.
         let tries = before.map_or(u32::from(!is_lack_of_room(error)), |before| before.tries + 1);
         let pause =
             (RETRY.0.saturating_mul(1 << tries.min(16)) / 2).min(RETRY.1) * u32::from(tries > 0);
         // A `sync` that has come since must not be answered with a refusal from before it.
-        let retry_at = self.book.runtime.now() + pause * u32::from(desk.ticket == desk.tidied);
+        let is_outdated = desk.requests.last_key_value().is_some_and(|last| *last.0 > ticket);
+        let retry_at = self.book.runtime.now() + pause * u32::from(!is_outdated);
         desk.refusals.insert(mark, Refusal { error, tries, retry_at, is_of_upload });
         if tries == 1 || before.is_some_and(|before| before.error != error) {
             let path =
@@ -304,9 +311,9 @@ impl Sender {
 impl Task {
     /// Whether it is an upload that has been made already.
     fn is_uploaded(&self, desk: &Desk) -> bool {
-        let upload = self.upload().and_then(|id| desk.uploads.get(&id));
-        upload.is_some_and(|it| {
-            it.attr.is_some() && Some(it.through) == self.steps[0].action.through()
+        let sends = self.steps[0].action.sends().filter(|_| self.upload().is_some());
+        sends.is_some_and(|(id, through)| {
+            desk.uploads.get(&id).is_some_and(|it| it.attr.is_some() && it.through == through)
         })
     }
 }

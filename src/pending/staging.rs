@@ -3,7 +3,7 @@
 
 use super::aside;
 use super::desk::Uploaded;
-use super::entry::{Action, Entry, ItemId, Mark, Place, Staging};
+use super::entry::{Entry, ItemId, Mark, Place, Staging};
 use super::errand::{Errand, unless_away};
 use super::upload::{Has, Snapshot};
 use crate::error::{Error, Result, STALE};
@@ -29,8 +29,7 @@ pub(super) struct NewItem {
 impl Errand<'_> {
     /// The item and its place, if the step makes something other than a folder.
     fn new_file(&self) -> Option<(ItemId, &Place, Mark)> {
-        let Action::Put { place, item, through } = &self.step.action else { return None };
-        (!self.book.desk().state.is_folder(*item)).then_some((*item, place, *through))
+        self.step.action.put().filter(|it| !self.book.desk().state.is_folder(it.0))
     }
 
     /// Has the log name the step's upload, unless it does. Gives what the log has of it.

@@ -82,8 +82,10 @@ pub(super) struct Item {
     pub device: u32,
     /// When the origin was last known to have the base.
     pub checked: Tick,
-    /// When a program last closed a descriptor.
+    /// When it was made, or a program last closed a descriptor.
     pub flushed: Tick,
+    /// It is a new file whose maker has not been given its descriptor yet.
+    pub is_opening: bool,
     /// A program has called `fsync` since the last write.
     pub is_synced: bool,
 }

@@ -100,7 +100,7 @@ fn group(outlook: &Outlook<'_>, steps: Vec<Folded>) -> Vec<Task> {
             Action::Put { .. } if !is_folder => Role::NewFile,
             _ => Role::Plain,
         };
-        let has_bytes = matches!(step.action, Action::Put { .. } | Action::Edit { .. });
+        let has_bytes = step.action.sends().is_some();
         let weight =
             1 + item.filter(|_| has_bytes).map_or(0, |it| it.attr.size.min(1 << 40) / BYTES_A_STEP);
         let keys: Vec<_> =
@@ -131,8 +131,7 @@ fn positions(outlook: &Outlook<'_>, tasks: &[Task]) -> Vec<usize> {
     // For each key, the tasks that have been put off: when each was born, and the last index of those so far.
     let mut put_off: FxHashMap<Key, Vec<(Mark, usize)>> = FxHashMap::default();
     for (index, pair) in tasks.windows(2).enumerate() {
-        let has_bytes =
-            |step: &Step| matches!(step.action, Action::Put { .. } | Action::Edit { .. });
+        let has_bytes = |step: &Step| step.action.sends().is_some();
         if pair[1].born < pair[0].at && pair[1].steps.iter().any(has_bytes) {
             pair[1].ties.all().for_each(|tie| {
                 put_off.entry(tie.key).or_default().push((pair[1].born, index + 1))

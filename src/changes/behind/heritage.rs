@@ -6,6 +6,7 @@ use crate::call::Context;
 use crate::copies::NodeId;
 use crate::error::{Error, Result};
 use crate::origin::{HiddenRules, nfs4_acl};
+use crate::table::Tick;
 use nix::errno::Errno;
 use std::iter::successors;
 use std::sync::Arc;
@@ -20,29 +21,41 @@ impl Behind {
         let (file, to) = (names.memory().facts(id)?.attr, names.memory().facts(folder)?.attr);
         let group = if to.mode & libc::S_ISGID != 0 { to.gid } else { cx.who().gid() };
         let from = names.outline(|tree| tree.parent(id)).filter(|from| *from != folder);
+        let has_same_acl = |from| {
+            let [from, to] = [from, folder].map(|it| self.source_of_acl(it));
+            let acl = |source: Option<NodeId>| self.acl_handed_down(cx, source?);
+            from == to || acl(from).is_some_and(|own| Some(own) == acl(to))
+        };
         Ok((file.gid == group || self.pending.is_given_a_group(id))
-            && from.is_none_or(|from| self.acl_in(cx, from) == self.acl_in(cx, folder)))
+            && from.is_none_or(has_same_acl))
     }
 
-    /// The ACL that new files get in this folder, which may be empty. A new folder has that of the nearest
-    /// which the origin has.
-    pub(super) fn acl_in(&self, cx: &Context, folder: NodeId) -> Arc<[u8]> {
+    /// Whether new files in this folder are known to get an ACL.
+    pub(super) fn hands_acl_down(&self, cx: &Context, folder: NodeId) -> bool {
+        self.source_of_acl(folder)
+            .and_then(|id| self.acl_handed_down(cx, id))
+            .is_some_and(|acl| !acl.is_empty())
+    }
+
+    /// A new folder has the ACL of the nearest which the origin has. `None` on an origin without any.
+    fn source_of_acl(&self, folder: NodeId) -> Option<NodeId> {
         let Ground { names, origin, .. } = &*self.ground;
         let mut folders = successors(Some(folder), |id| names.outline(|tree| tree.parent(*id)));
-        let known =
-            origin.habits().knows_identity().then(|| folders.find(|id| !self.pending.is_new(*id)));
-        known.flatten().map(|id| self.acl_handed_down(cx, id)).unwrap_or_default()
+        origin.habits().knows_identity().then(|| folders.find(|id| !self.pending.is_new(*id)))?
     }
 
-    /// It is kept apart from the other extended attributes, which each new name in the folder outdates.
-    fn acl_handed_down(&self, cx: &Context, folder: NodeId) -> Arc<[u8]> {
+    /// `None` if it is not known. It is kept apart from the other extended attributes, which each new name in the folder outdates.
+    fn acl_handed_down(&self, cx: &Context, folder: NodeId) -> Option<Arc<[u8]>> {
         let (Ground { names, origin, .. }, now) = (&*self.ground, self.runtime.now());
-        if let Some(acl) = self.acls.lock().get(&folder, now) {
-            return acl.clone();
+        let kept = self.acls.lock().get(&folder, now).cloned();
+        if let Some((acl, _)) = kept.filter(|(_, expiry)| now < *expiry || !self.is_online()) {
+            return Some(acl);
         }
         let get = |name: &str| names.xattrs().get(&self.lenient(cx), folder, Some(name.as_ref()));
         let found = match get(DEFAULT_ACL) {
-            Err(_) if origin.habits().hidden_rules != HiddenRules::None => {
+            Err(Error::Os(Errno::ENODATA | Errno::EOPNOTSUPP))
+                if origin.habits().hidden_rules != HiddenRules::None =>
+            {
                 get(nfs4_acl::NAME).map(|acl| nfs4_acl::handed_down(&acl).into())
             }
             found => found,
@@ -51,8 +64,8 @@ impl Behind {
         let acl = found.unwrap_or_default();
         if is_known && self.is_online() {
             let expiry = now + self.settings.get().folder_timeouts.min;
-            self.acls.lock().insert(folder, acl.clone(), expiry, now);
+            self.acls.lock().insert(folder, (acl.clone(), expiry), Tick::NEVER, now);
         }
-        acl
+        is_known.then_some(acl)
     }
 }

@@ -58,7 +58,7 @@ impl Behind {
         self.clear_names(cx, &Way::Locked, change)?;
         let made = keep(self.apply_to_names(cx, change)?);
         // A file that is born under a default ACL is not recorded.
-        if is_folder || !self.acl_in(cx, link.parent).is_empty() {
+        if is_folder || self.hands_acl_down(cx, link.parent) {
             return Ok(made);
         }
         let hold = book.hold();

@@ -141,7 +141,7 @@ impl Behind {
     ) -> Result<Option<(Entry, Seen)>> {
         let names = &self.ground.names;
         // Only the origin knows what a default ACL makes of the mode.
-        if self.is_online() && !self.acl_in(cx, parent).is_empty() {
+        if self.is_online() && self.hands_acl_down(cx, parent) {
             return Ok(None);
         }
         let link = name.map(|name| Link::new(parent, name));
@@ -225,12 +225,12 @@ impl Behind {
         let names = &self.ground.names;
         let (file, to) = (names.memory().facts(id)?, names.memory().facts(folder)?);
         let stays = names.outline(|tree| tree.parent(id)) == Some(folder);
-        if !stays && file.device != to.device && file.device != 0 && to.device != 0 {
-            // The origin's client has another number after each reconnection.
-            return if self.is_online() { Ok(false) } else { Err(Errno::EXDEV.into()) };
-        }
+        // The origin's client has another number after each reconnection.
+        let is_apart = !stays && file.device != to.device && file.device != 0 && to.device != 0;
         let is_loose = !file.attr.is_folder() && self.pending.is_new(id);
-        Ok(!is_loose || self.inherits_alike(cx, id, folder)?)
+        let may_enter = !is_apart && (!is_loose || self.inherits_alike(cx, id, folder)?);
+        // `mv` then copies it.
+        if may_enter || self.is_online() { Ok(may_enter) } else { Err(Errno::EXDEV.into()) }
     }
 
     fn link(&self, cx: &Context, by: &Author, id: NodeId, to: &Link) -> Result<Option<Entry>> {

@@ -56,6 +56,8 @@ pub(super) enum Harm {
 /// A node with its mode and owners, and whom the origin has let do what to it.
 type Consent = (NodeId, [u32; 3], Who, i32);
 
+type Acl = Arc<[u8]>;
+
 /// Write-back as `changes` sees it. The other files of this folder add its methods.
 pub(in crate::changes) struct Behind {
     pub(super) runtime: Runtime,
@@ -74,8 +76,8 @@ pub(in crate::changes) struct Behind {
     pub(super) has_unrestored: AtomicBool,
     /// The thread that has last removed a name.
     last_remover: AtomicU32,
-    /// What each folder hands down.
-    pub(super) acls: Mutex<Table<NodeId, Arc<[u8]>>>,
+    /// What each folder hands down, and until when that holds while the origin can be asked.
+    pub(super) acls: Mutex<Table<NodeId, (Acl, Tick)>>,
 }
 
 impl Behind {

@@ -71,7 +71,12 @@ impl Xattrs {
     }
 
     /// `None` if it is not known, and an outage keeps it so.
-    fn find(&self, cx: &Context, id: NodeId, name: Option<&OsStr>) -> Result<Option<Arc<[u8]>>> {
+    pub fn find(
+        &self,
+        cx: &Context,
+        id: NodeId,
+        name: Option<&OsStr>,
+    ) -> Result<Option<Arc<[u8]>>> {
         let (lookups, now) = (&self.lookups, self.lookups.memory.runtime.now());
         let everywhere = (ANY_NODE, None, name.map(Name::from));
         if self.table.lock().get(&everywhere, now).is_some() {

@@ -51,7 +51,12 @@ impl Behind {
         if let Some((acl, _)) = kept.filter(|(_, expiry)| now < *expiry || !self.is_online()) {
             return Some(acl);
         }
-        let get = |name: &str| names.xattrs().get(&self.lenient(cx), folder, Some(name.as_ref()));
+        let get = |name: &str| {
+            names
+                .xattrs()
+                .find(&self.lenient(cx), folder, Some(name.as_ref()))?
+                .ok_or(Error::Offline)
+        };
         let found = match get(DEFAULT_ACL) {
             Err(Error::Os(Errno::ENODATA | Errno::EOPNOTSUPP))
                 if origin.habits().hidden_rules != HiddenRules::None =>

@@ -43,6 +43,22 @@ fn a_file_inherits_from_the_folder_that_it_is_born_in() {
 }
 
 #[test]
+fn a_new_file_takes_no_acl_along_in_an_outage() {
+    let site = Site::on_disk("ext4", 32);
+    sh(&site.export, "mkdir own acl; setfacl -dm u:2002:rwx acl");
+    let mount = site.mount(HELD);
+    snapshot(mount.root());
+    sh(site.scratch.root(), "mount -t tmpfs away export");
+    wait_for_state(&mount, "offline");
+    fs::write(mount.at("own/secret"), "text").unwrap();
+    assert_eq!(errno(fs::rename(mount.at("own/secret"), mount.at("acl/secret"))), Errno::EXDEV);
+    sh(mount.root(), "mkdir own/new; mv own/secret own/new");
+    sh(site.scratch.root(), "umount export");
+    sync(&mount);
+    assert_eq!(texts(&site.export), ["own/new/secret=text"]);
+}
+
+#[test]
 fn a_lent_write_bit_is_taken_back_though_the_upload_fails() {
     let site = Site::on_disk("tmpfs", 2);
     sh(&site.export, "echo old >file; chown 2001 file");

@@ -41,6 +41,21 @@ impl SystemCall {
         flags.is_some_and(|flags| flags & libc::AT_EMPTY_PATH as u64 == 0)
     }
 
+    /// Whether it makes a name only if there is none.
+    pub fn makes_a_name(&self) -> bool {
+        let is_exclusive =
+            |at: usize| self.arguments.get(at).is_some_and(|it| it & libc::O_EXCL as u64 != 0);
+        match self.number {
+            libc::SYS_mkdirat | libc::SYS_linkat | libc::SYS_symlinkat => true,
+            libc::SYS_openat => is_exclusive(2),
+            #[cfg(any(target_arch = "x86_64", target_arch = "x86", target_arch = "arm"))]
+            libc::SYS_mkdir | libc::SYS_link | libc::SYS_symlink => true,
+            #[cfg(any(target_arch = "x86_64", target_arch = "x86", target_arch = "arm"))]
+            libc::SYS_open => is_exclusive(1),
+            _ => false,
+        }
+    }
+
     pub fn reads_a_link(&self) -> bool {
         #[cfg(any(target_arch = "x86_64", target_arch = "x86", target_arch = "arm"))]
         if self.number == libc::SYS_readlink {

@@ -115,6 +115,7 @@ impl OpenFile {
         };
         if !(cx.stale_ok && has_copy()) {
             let (was_named, cto) = (self.facts().named, self.shared.settings.get().cto);
+            let is_in_turn = names.turns().concerns(self.id());
             if cto {
                 cx.need(Reach::Origin)?;
                 names.lookups().confirm_names(cx, self.id(), usize::MAX)?;
@@ -134,13 +135,13 @@ impl OpenFile {
             if !(cto || whole && has_copy()) {
                 self.source(cx)?;
             }
-            // Someone else's descriptor has led to the old file, but the caller means the name.
+            // A copy, or someone else's descriptor, has led to the old file, but the caller means the name.
             let facts = self.facts();
             if was_named
                 && !facts.named
                 && facts.displaced.ever()
                 && !cx.is_last_try
-                && (cto || self.watch().has_handles())
+                && (cto || is_in_turn || self.watch().has_handles())
             {
                 return Err(STALE);
             }

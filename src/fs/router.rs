@@ -88,6 +88,7 @@ impl Fs {
                 if fs.changes.second_tries().are_under_way() {
                     fs.names.lookups().await_removal(cx, &link)?;
                 }
+                fs.names.turns().before_taking(cx, &link)?;
                 fs.names.turns().before_lookup(cx, &link)?;
                 fs.session.opener().lookup(cx, &link)
             };

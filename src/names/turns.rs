@@ -14,9 +14,10 @@ use rustc_hash::FxHashMap;
 use super::listing::{Lister, Listings};
 use super::lookup::{ENTRIES_PER_LOOKUP, Lookups};
 use super::name::{Link, LinkRef};
-use crate::call::{Context, Reach, are_of_one_process, session_of};
+use crate::call::{Context, Reach, SystemCall, are_of_one_process, session_of};
 use crate::copies::NodeId;
 use crate::error::{Error, Result, STALE};
+use crate::origin::Freshness;
 use crate::table::Tick;
 
 /// Lock files that are never removed here give way to newer ones.
@@ -122,6 +123,13 @@ impl Turns {
         })
     }
 
+    /// Whether a turn has put the names in this file's folder in doubt.
+    pub fn concerns(&self, file: NodeId) -> bool {
+        self.lookups
+            .memory
+            .read(|tree| tree.parent(file).is_some_and(|folder| tree.is_in_turn(folder)))
+    }
+
     fn link_of(&self, file: NodeId) -> Option<Link> {
         self.lookups.memory.read(|tree| tree.nodes.get(file)?.link().cloned())
     }
@@ -210,6 +218,26 @@ impl Turns {
         }
         cx.need(Reach::Origin)?;
         Ok(hold.opens.fetch_add(1, SeqCst) < FIRST_OPENS)
+    }
+
+    /// The kernel refuses by itself to make a name that it is shown. So one who tries to take a lock is shown
+    /// only what the origin has now.
+    pub fn before_taking(&self, cx: &Context, link: &Link) -> Result<()> {
+        if is_lock_name(&link.name) && !cx.stale_ok && self.lookups.child(link).is_some() {
+            cx.need(Reach::Disk)?;
+            if SystemCall::of(cx.caller.pid).is_some_and(|call| call.makes_a_name()) {
+                match self.lookups.check_name(
+                    cx,
+                    LinkRef(link.parent, &link.name),
+                    Freshness::Forced,
+                ) {
+                    Err(error @ Error::WouldBlock) => return Err(error),
+                    // The lookup meets any other again.
+                    _ => return Ok(()),
+                }
+            }
+        }
+        Ok(())
     }
 
     /// Lists the name's folder, if the checks that a turn has made due cost less that way.

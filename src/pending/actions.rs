@@ -159,7 +159,13 @@ impl Errand<'_> {
         let how = self.deliver(&temporary, place, None)?;
         // A rename onto another name of the same file leaves both.
         let _ = self.origin.remove(&self.cx, &temporary, false);
-        let attr = self.arrived(outcome, (place, id), how, attr)?;
+        let attr = if let Delivery::Twin(_) = how {
+            // The name stays that of another file.
+            outcome.add(Entry::There(place.clone(), None));
+            self.restat(&source, attr)?
+        } else {
+            self.arrived(outcome, (place, id), how, attr)?
+        };
         outcome.entries.extend(is_base.then_some(Entry::Base(id, Base { attr, ..base })));
         Ok(())
     }
@@ -216,6 +222,13 @@ impl Errand<'_> {
         outcome.entries.extend((own != *from).then_some(Entry::Here(own, None)));
         let attr = self.arrived(outcome, (place, id), how, attr)?;
         outcome.entries.extend(is_base.then_some(Entry::Base(id, Base { attr, ..base })));
+        // What nobody here has read is no less theirs under another name.
+        let state = &self.book.desk().state;
+        let paths =
+            state.conflicts.has_unread().then(|| state.path_of(from).zip(state.path_of(place)));
+        outcome.entries.extend(
+            paths.flatten().into_iter().flat_map(|(from, to)| state.conflicts.rename(&from, &to)),
+        );
         Ok(())
     }
 
@@ -233,6 +246,10 @@ impl Errand<'_> {
         let (Some(id), Ok(path)) = (self.expected(place), self.path(place)) else { return Ok(()) };
         let (base, (is_same, theirs)) = (self.base_of(id)?, self.check(&path, Some(id))?);
         let is_gone = theirs.is_none();
+        let is_contested =
+            theirs.as_ref().map_or(Ok(false), |it| self.is_contested(place, &it.attr))?
+                && self.unread_at(place).iter().any(|it| !it.1.is_empty());
+        let is_same = is_same && !is_contested;
         self.checks().finish(&path, theirs);
         match (is_same, is_gone) {
             (_, true) => {}
@@ -245,7 +262,14 @@ impl Errand<'_> {
                         if base.attr.is_folder() =>
                     {
                         let names = self.origin.list(&self.cx, &path, Freshness::Forced)?.entries;
-                        names.iter().find(|(name, _)| !is_fleeting(name)).ok_or(error)?;
+                        // An upload of ours may be yet to be swept.
+                        let is_own = |name: &std::ffi::OsStr| {
+                            self.book.desk().state.staged.values().any(|it| *it.place.name == *name)
+                        };
+                        names
+                            .iter()
+                            .find(|(name, _)| !is_fleeting(name) && !is_own(name))
+                            .ok_or(error)?;
                         outcome.dropped(place, "something in it was made or changed elsewhere, and so it is not removed");
                     }
                     removed => removed?,
@@ -269,12 +293,9 @@ impl Errand<'_> {
         let Some((place, path, mut theirs)) = source else {
             return self.edit_aside(outcome, of, GONE);
         };
+        let overwrites = of.has_new_bytes() && !of.contents.only_adds_to(base.attr.size);
         let right = match self.checks() {
-            _ if self.goes_aside
-                || of.has_new_bytes() && self.is_contested(&place, &theirs.attr)? =>
-            {
-                None
-            }
+            _ if self.goes_aside || overwrites && self.is_contested(&place, &theirs.attr)? => None,
             checks if checks.is_base(&path, &mut theirs, &base)? => Some(0),
             checks => checks.half_sent(&path, &mut theirs, of.id, Some(&of.contents))?,
         };

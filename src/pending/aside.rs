@@ -40,8 +40,12 @@ pub(super) fn conflict_names(name: OsString, time: Stamp) -> impl Iterator<Item 
 /// only a ref stays where it is, as another ref: git would take any other file for one of its own.
 pub(super) fn out_of_gits_way(path: &Path) -> (usize, OsString) {
     let names: Vec<_> = path.iter().collect();
-    let inside =
-        names.iter().rposition(|name| *name == ".git").map_or(&[][..], |at| &names[at + 1..]);
+    let is_repository = |pair: &[&OsStr]| {
+        pair[0] == ".git"
+            || pair[0].as_bytes().ends_with(b".git")
+                && ["objects", "refs", "logs"].iter().any(|it| pair[1] == *it)
+    };
+    let inside = names.windows(2).rposition(is_repository).map_or(&[][..], |at| &names[at + 1..]);
     let (name, kind) = (
         path.file_name().unwrap_or_default(),
         inside.iter().find(|it| **it == "refs" || **it == "logs"),

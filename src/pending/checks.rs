@@ -141,6 +141,16 @@ impl Checks<'_> {
         }
     }
 
+    /// Whether it has the same bytes as the one at `other`.
+    pub fn is_twin(&self, path: &Path, theirs: &mut Theirs, other: &Path) -> Result<bool> {
+        let Some(mut ours) = self.look(other)? else { return Ok(false) };
+        let is_alike =
+            theirs.attr.is_file() && ours.attr.is_file() && ours.attr.size == theirs.attr.size;
+        let digest = if is_alike { self.digest(other, &mut ours)? } else { None };
+        self.finish(other, Some(ours));
+        Ok(digest.is_some() && digest == self.digest(path, theirs)?)
+    }
+
     /// Whether it is the item's base, or what an upload of ours has left of that.
     pub fn is_as_left(&self, path: &Path, theirs: &mut Theirs, id: ItemId) -> Result<bool> {
         let base = self.book.desk().state.base(id).ok_or(STALE)?;

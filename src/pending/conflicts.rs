@@ -9,7 +9,7 @@ pub(super) struct Conflicts {
     all: BTreeMap<Mark, (Conflict, Status)>,
     /// Each is here under its own path, and under that of our copy.
     by_path: BTreeSet<(PathBuf, Mark)>,
-    /// How many have a copy, and a version of theirs that no program here has read.
+    /// How many have a version of theirs that no program here has read.
     unread: usize,
 }
 
@@ -17,8 +17,8 @@ fn paths(conflict: &Conflict) -> impl Iterator<Item = PathBuf> {
     [&conflict.path].into_iter().chain(conflict.beside()).cloned()
 }
 
-fn is_unread((conflict, status): &(Conflict, Status)) -> bool {
-    conflict.beside().is_some() && !status.is_read
+fn is_unread((_, status): &(Conflict, Status)) -> bool {
+    !status.is_read
 }
 
 impl Conflicts {
@@ -73,11 +73,33 @@ impl Conflicts {
         unread.map(|(mark, (conflict, status))| (mark, conflict, *status))
     }
 
+    /// Ends a conflict, and those at the same name that have left no copy.
+    pub fn settle(&self, mark: Mark) -> Vec<Entry> {
+        let others = self.all.get(&mark).into_iter().flat_map(|it| self.unread_at(&it.0.path));
+        others
+            .filter(|it| it.1.beside().is_none())
+            .map(|it| it.0)
+            .chain([mark])
+            .map(Entry::Settled)
+            .collect()
+    }
+
+    /// Their unread version has been given another name.
+    pub fn rename(&self, from: &Path, to: &Path) -> Vec<Entry> {
+        let rename = |(mark, conflict, status): (Mark, &Conflict, Status)| {
+            [
+                Entry::Conflict(mark, Conflict { path: to.into(), ..conflict.clone() }),
+                Entry::Status(mark, status),
+            ]
+        };
+        self.unread_at(from).flat_map(rename).collect()
+    }
+
     /// What it does to them that `from` has been removed, or renamed to `to`. A copy that loses its name
     /// settles its conflict, and one in a folder that moves goes along.
     pub fn follow(&self, from: &Path, to: Option<&Path>) -> Vec<Entry> {
         let follow = |(mark, conflict, status): (Mark, &Conflict, Status)| match to {
-            _ if conflict.beside == from => vec![Entry::Settled(mark)],
+            _ if conflict.beside == from => self.settle(mark),
             Some(to) if conflict.path != from => {
                 let moved = |path: &PathBuf| {
                     path.strip_prefix(from).map_or(path.clone(), |rest| to.join(rest))

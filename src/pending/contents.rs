@@ -14,6 +14,7 @@ struct Extent {
     /// The record with its bytes, and where in the file that payload begins. `None` for zeros.
     source: Option<(Mark, Payload, u64)>,
     is_unsent: bool,
+    is_kept: bool,
 }
 
 #[derive(Default)]
@@ -47,10 +48,23 @@ impl Contents {
             contents.size = contents.size.max(end);
             if offset < within.end && within.start < end {
                 contents.clear(offset..end);
-                contents.extents.insert(offset, Extent { end, source, is_unsent });
+                contents
+                    .extents
+                    .insert(offset, Extent { end, source, is_unsent, is_kept: what.is_of_base() });
             }
         }
         contents
+    }
+
+    /// Whether any bytes are still those of the version that it has started from.
+    pub fn has_kept_bytes(&self) -> bool {
+        self.extents.values().any(|extent| extent.is_kept)
+    }
+
+    /// Whether nothing is to be sent but bytes from `size` on.
+    pub fn only_adds_to(&self, size: u64) -> bool {
+        self.cut.is_none_or(|cut| cut >= size)
+            && self.extents.range(..size).all(|it| !it.1.is_unsent)
     }
 
     fn overlapping(&self, bytes: Range<u64>) -> impl Iterator<Item = (u64, Extent)> {

@@ -145,6 +145,10 @@ impl Desk {
         self.is_planning || self.running.0 > 0
     }
 
+    pub fn is_asked_since(&self, ticket: u64) -> bool {
+        self.requests.last_key_value().is_some_and(|last| *last.0 > ticket)
+    }
+
     /// A change has just been recorded among these marks.
     pub fn note_time(&mut self, now: Tick, at: Mark, end: Mark) {
         self.last_change = (now, end);

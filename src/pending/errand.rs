@@ -168,6 +168,16 @@ impl Errand<'_> {
         Ok(())
     }
 
+    /// [`Errand::in_folder`] for a rename. If that is within the folder, its file has gone with it.
+    pub fn on_entering(
+        &self,
+        folder: ItemId,
+        (from, to): (&Path, &Path),
+        rename: impl Fn() -> Result<()>,
+    ) -> Result<()> {
+        if from.parent() == to.parent() { rename() } else { self.in_folder(folder, rename) }
+    }
+
     /// Runs `call`, and once more if a folder that was removed elsewhere has to be made again for it.
     pub fn in_folder<T>(&self, folder: ItemId, call: impl Fn() -> Result<T>) -> Result<T> {
         match call() {

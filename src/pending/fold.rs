@@ -104,6 +104,12 @@ impl<'a> Folding<'a> {
         self.outlook.lacks(id) && !self.state.is_folder(id)
     }
 
+    /// How far the upload goes that has begun since this event has given its file a name.
+    fn uploaded(&self, index: usize) -> Option<Mark> {
+        let upload = self.desk.uploads.get(&self.deed(index).item());
+        upload.map(|it| it.through).filter(|through| *through >= self.seen[index].mark)
+    }
+
     /// Whether it loses its last name in the events that are looked at.
     fn dies(&self, id: ItemId) -> bool {
         let seen = self.by_item.get(&id).map_or(0, Vec::len);
@@ -192,12 +198,23 @@ impl<'a> Folding<'a> {
         for (place, events) in std::mem::take(&mut self.by_place) {
             let mut is_present = self.outlook.there(place).is_some();
             let mut first = None;
+            let ends_bound =
+                events.last().is_some_and(|last| matches!(self.deed(*last), Deed::Bind { .. }));
             for (at, &index) in events.iter().enumerate() {
                 let (deed, next) = (self.deed(index), events.get(at + 1).copied());
                 self.seen[index].overwrites = is_present;
                 let is_loose = self.is_loose(deed.item());
                 match (deed, next) {
                     (Deed::Bind { .. }, None) if is_loose => self.seen[index].fate = Fate::Kept,
+                    // A file that keeps being replaced would never arrive if each upload gave way to the next.
+                    (Deed::Bind { .. }, Some(next))
+                        if is_loose
+                            && ends_bound
+                            && self.uploaded(index).is_some()
+                            && !self.is_temporary(index, next) =>
+                    {
+                        (self.seen[index].fate, is_present, first) = (Fate::Kept, true, None);
+                    }
                     (Deed::Bind { .. }, Some(next)) if is_loose => {
                         if !is_present && first.is_none() && !self.is_temporary(index, next) {
                             first = Some(index);
@@ -308,7 +325,8 @@ impl<'a> Folding<'a> {
                         let is_needless = present.is_some()
                             && self.is_loose(*item)
                             && at + 1 < events.len()
-                            && replaces.is_none();
+                            && replaces.is_none()
+                            && self.uploaded(index).is_none();
                         if is_needless {
                             self.seen[index].fate = Fate::Dropped;
                         } else {
@@ -367,12 +385,7 @@ impl<'a> Folding<'a> {
             !own.iter().any(|other| *other > index && self.deed(*other).place() == Some(place));
         let latest = own.iter().find(is_link).map_or(usize::MAX, |link| link - 1);
         // A file that keeps being changed would never get its name if its upload had to catch up first.
-        let uploaded = self
-            .desk
-            .uploads
-            .get(&item)
-            .map(|it| it.through)
-            .filter(|it| *it >= self.seen[index].mark);
+        let uploaded = self.uploaded(index);
         let (mut covered, mut at) = (vec![index], index);
         for other in own {
             let Deed::Edit { of_bytes, is_birth, .. } = *self.deed(other) else { continue };

@@ -177,6 +177,7 @@ impl Log {
                     && std::mem::take(&mut may_be_torn)
                     && Reader::new(&file, start)?.finds_a_tear(flaw)?
                 {
+                    harm.torn_tail = true;
                     break;
                 }
                 harm.gap |= record.at != std::mem::replace(&mut end, record.end);
@@ -185,7 +186,7 @@ impl Log {
                     apply(entries);
                 }
             }
-            harm.torn_tail = reader.has_rest();
+            harm.torn_tail |= reader.has_rest();
             end = end.max(start);
         }
         match last {

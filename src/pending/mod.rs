@@ -34,6 +34,7 @@ mod recovery;
 mod report;
 mod selection;
 mod sender;
+mod setting_aside;
 mod staging;
 mod state;
 mod sweeping;

@@ -40,6 +40,13 @@ enum Heeds {
     All,
 }
 
+/// What the origin has refused a user for. One of their later changes may be what provides it.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Lacks {
+    pub room: bool,
+    pub rights: bool,
+}
+
 #[derive(Hash)]
 enum Subject<'a> {
     /// The origin may take another spelling for the same name.
@@ -87,15 +94,15 @@ pub(super) fn edges<'a>(ties: impl IntoIterator<Item = &'a Tie>) -> Vec<(Key, Wa
 pub(super) fn opens_folder(state: &State, action: &Action) -> Option<bool> {
     let Action::Edit { item, through } = *action else { return None };
     let item = state.item(item).filter(|item| item.attr.is_folder())?;
-    let (mut opens, mut sets_times) = (false, false);
+    let (mut opens, mut does_more) = (false, false);
     for piece in item.unsent().take_while(|piece| piece.at <= through) {
         match piece.what {
             What::Mode(mode) => opens = mode & 0o300 == 0o300,
-            What::Times => sets_times = true,
+            What::Times | What::Uid(_) => does_more = true,
             _ => {}
         }
     }
-    Some(opens && !sets_times)
+    Some(opens && !does_more)
 }
 
 impl Ties {
@@ -120,8 +127,8 @@ impl Ties {
         ties
     }
 
-    /// Adds a step, and moves the outlook past it. With `lacks_room`, a removal may be what the origin needs.
-    pub fn add(&mut self, outlook: &mut Outlook<'_>, step: &Step, role: Role, lacks_room: bool) {
+    /// Adds a step, and moves the outlook past it.
+    pub fn add(&mut self, outlook: &mut Outlook<'_>, step: &Step, role: Role, lacks: Lacks) {
         let (state, action) = (outlook.state, &step.action);
         let mut folders: Vec<_> = action.places().map(|place| place.folder).collect();
         for place in action.places() {
@@ -135,7 +142,7 @@ impl Ties {
         }
         if let Some(id) = action.item() {
             let moves_folder = matches!(action, Action::Move { .. }) && state.is_folder(id);
-            let passes = moves_folder || opens_folder(state, action) == Some(true);
+            let passes = moves_folder || lacks.rights && opens_folder(state, action) == Some(true);
             self.touched.push(tie(
                 Subject::Item(id),
                 Wait::All,
@@ -159,7 +166,7 @@ impl Ties {
         let own = action.item().filter(|id| folders.contains(&TOP) && state.is_folder(*id));
         let areas: Vec<_> = folders.iter().map(|it| outlook.area(*it)).chain(own).collect();
         self.area = self.area.or(areas.last().copied());
-        self.add_order(state, step, role, &areas, lacks_room);
+        self.add_order(state, step, role, &areas, lacks.room);
         outlook.apply(action);
     }
 

@@ -68,7 +68,7 @@ impl Outcome {
                     let replaced = state
                         .conflicts
                         .unread_at(&conflict.path)
-                        .filter(|it| it.1.beside == conflict.beside);
+                        .filter(|it| it.1.beside().is_some() && it.1.beside == conflict.beside);
                     draft.entries.extend(replaced.map(|it| Entry::Settled(it.0)));
                     let copy = entries.iter().find_map(|it| {
                         if let Entry::Base(_, base) = it { Some(base.attr) } else { None }

@@ -1,30 +1,30 @@
 //! Gives a file on the origin its name, or one beside that if someone else's file has it.
 
 use super::aside;
-use super::checks::{Theirs, looks_like};
+use super::checks::looks_like;
 use super::entry::{Entry, ItemId, Place};
-use super::errand::{CHANGED, Errand, GONE};
+use super::errand::{CHANGED, Errand, GONE, unless_away};
 use super::outcome::Outcome;
 use super::upload::Snapshot;
 use crate::error::{Error, Result, STALE};
 use crate::origin::{Attr, Freshness, Subject};
 use nix::errno::Errno;
-use std::iter::successors;
+
 use std::path::Path;
 
 impl Errand<'_> {
     /// The attributes of a file whose ctime a call of ours has just moved, unless more has changed.
-    fn restat(&self, path: &Path, before: Attr) -> Attr {
-        let after = self
+    pub fn restat(&self, path: &Path, before: Attr) -> Result<Attr> {
+        match self
             .origin
             .habits()
             .real_ctime
-            .then(|| self.origin.stat(&self.cx, path, Freshness::Forced));
-        after
-            .and_then(Result::ok)
-            .map(|seen| seen.attr)
-            .filter(|it| looks_like(it, &before))
-            .unwrap_or(before)
+            .then(|| self.origin.stat(&self.cx, path, Freshness::Forced))
+        {
+            Some(Ok(after)) if looks_like(&after.attr, &before) => Ok(after.attr),
+            Some(Err(error)) => unless_away(error).map(|()| before),
+            _ => Ok(before),
+        }
     }
 
     /// Renames to a name that has just been found free. It fails with EEXIST if that has been taken since,
@@ -52,90 +52,6 @@ impl Errand<'_> {
         origin.rename(cx, from, to, 0)
     }
 
-    /// The names that our version may get in a conflict at `place`.
-    pub fn names_beside(&self, place: &Place) -> impl Iterator<Item = Place> + use<> {
-        let state = &self.book.desk().state;
-        let (levels, name) =
-            aside::out_of_gits_way(&state.path_of(place).unwrap_or_else(|| (*place.name).into()));
-        let up = |id: &ItemId| Some(state.place_there(*id)?.folder);
-        let folder = successors(Some(place.folder), up).nth(levels).unwrap_or(place.folder);
-        aside::conflict_names(name, self.time).map(move |name| Place::new(folder, &name))
-    }
-
-    /// Our copies from earlier conflicts at `place`, if nobody here has read their version since: each with its
-    /// name on the origin, and whether it is as it has arrived. One that is gone settles its conflict.
-    fn earlier_copies(&self, place: &Place) -> Result<Vec<(Place, Option<Theirs>)>> {
-        let mut copies = Vec::new();
-        if !self.book.has_unread() {
-            return Ok(copies);
-        }
-        let desk = self.book.desk();
-        let path = desk.state.path_of(place).unwrap_or_default();
-        let unread = desk.state.conflicts.unread_at(&path);
-        let unread: Vec<_> = unread
-            .filter_map(|(mark, it, status)| {
-                Some((mark, it.beside.file_name()?.to_owned(), status.copy))
-            })
-            .collect();
-        drop(desk);
-        let folder = self.names_beside(place).next().map_or(place.folder, |it| it.folder);
-        for (mark, name, arrived) in unread {
-            let copy = Place::new(folder, &name);
-            let path = self.path(&copy)?;
-            let Some(found) = self.checks().look(&path)? else {
-                self.book.note(|draft| draft.add(Entry::Settled(mark)));
-                continue;
-            };
-            let attr = found.attr;
-            self.checks().finish(&path, Some(found));
-            let is_untouched = arrived
-                .is_some_and(|it| it.is_file() && looks_like(&attr, &it) && it.ctime == attr.ctime)
-                && self.book.desk().state.slot(&copy).is_none();
-            copies.push((copy, is_untouched.then_some(Theirs { attr, file: None })));
-        }
-        Ok(copies)
-    }
-
-    /// Whether the file that has been `found` at `place` has won a conflict, and nobody here has read it.
-    pub fn is_contested(&self, place: &Place, found: &Attr) -> Result<bool> {
-        Ok(found.is_file() && found.size > 0 && !self.earlier_copies(place)?.is_empty())
-    }
-
-    /// Renames `from` to a name beside `place`. A further save of `ours` takes the place of the last copy.
-    pub fn set_aside(&self, from: &Path, place: &Place, ours: Option<&Snapshot>) -> Result<Place> {
-        let (ours, mut copies) =
-            (ours.filter(|ours| ours.attr.is_file()), self.earlier_copies(place)?);
-        if let Some(((copy, Some(mut theirs)), ours)) = copies.pop().zip(ours) {
-            // After `cp COPY NAME` the only copy is about to be removed, and ours would go with it.
-            let path = self.path(&copy)?;
-            let is_copied = copies.is_empty() && self.checks().is_ours(&path, &mut theirs, ours)?;
-            self.checks().finish(&path, Some(theirs));
-            if !is_copied {
-                return self.origin.rename(&self.cx, from, &path, 0).map(|()| copy);
-            }
-        }
-        let rename = |to: &Path| {
-            self.in_folder(place.folder, || self.rename_to_free(from, to, ours.is_some()))
-        };
-        Ok(self.beside(place, rename)?.0)
-    }
-
-    /// Runs `call` with each name beside `place`, until one is free.
-    pub fn beside<T>(
-        &self,
-        place: &Place,
-        mut call: impl FnMut(&Path) -> Result<T>,
-    ) -> Result<(Place, T)> {
-        for other in self.names_beside(place) {
-            let path = self.path(&other)?;
-            let is_ours = self.book.desk().state.slot(&other).is_some();
-            if !is_ours && self.checks().look(&path)?.is_none() {
-                return Ok((other, call(&path)?));
-            }
-        }
-        Err(Errno::EEXIST.into())
-    }
-
     /// Renames `from` to `place` if that is as it was seen here, and else to a name beside it. `ours` is
     /// given where a file with the same bytes at that name will do.
     pub fn deliver(&self, from: &Path, place: &Place, ours: Option<&Snapshot>) -> Result<Delivery> {
@@ -147,9 +63,11 @@ impl Errand<'_> {
             theirs.as_ref().map_or(Ok(false), |theirs| self.is_contested(place, &theirs.attr))?;
         let is_same = is_same && !is_contested
             || theirs.is_none() && !self.goes_aside && ours.is_some_and(|it| it.base.is_none());
-        if let Some((theirs, ours)) =
-            theirs.as_mut().zip(ours).filter(|_| !is_same && !self.goes_aside)
-            && self.checks().is_ours(&path, theirs, ours)?
+        if let Some(theirs) = theirs.as_mut().filter(|_| !is_same && !self.goes_aside)
+            && match ours {
+                Some(ours) => self.checks().is_ours(&path, theirs, ours)?,
+                None => self.checks().is_twin(&path, theirs, from)?,
+            }
         {
             self.origin.remove(&self.cx, from, false)?;
             return Ok(Delivery::Twin(theirs.attr));
@@ -163,7 +81,7 @@ impl Errand<'_> {
                 self.origin.rename(&self.cx, from, &path, 0)
             }
         };
-        match is_same.then(|| self.in_folder(place.folder, rename)) {
+        match is_same.then(|| self.on_entering(place.folder, (from, &path), rename)) {
             None | Some(Err(Error::Os(Errno::EEXIST | Errno::ENOTEMPTY))) => {}
             Some(renamed) => return renamed.map(|()| Delivery::At(place.clone())),
         }
@@ -190,7 +108,7 @@ impl Errand<'_> {
                 other
             }
         };
-        let attr = self.restat(&self.path(&own)?, before);
+        let attr = self.restat(&self.path(&own)?, before)?;
         outcome.add(Entry::There(own, Some(id)));
         Ok(attr)
     }

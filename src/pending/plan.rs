@@ -5,12 +5,13 @@ use super::desk::{Answer, Desk, Request, Ripeness, is_lack_of_room};
 use super::entry::{Action, Entry, ItemId, Mark, Staging, Step, What};
 use super::fold;
 use super::graph::{Graph, Key, Lane, UNASKED};
-use super::order::{self, Hold, Holds, Role, Ties};
+use super::order::{self, Hold, Holds, Lacks, Role, Ties};
 use super::outlook::Outlook;
 use super::selection;
 use super::task::{self, Shape, Task};
 use crate::copies::NodeId;
 use crate::table::Tick;
+use nix::errno::Errno;
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::sync::Arc;
 use std::time::Duration;
@@ -121,7 +122,10 @@ impl Planner<'_> {
                 attempt.steps.iter().for_each(|step| outlook.apply(&step.action));
                 continue;
             }
-            attempt.steps.iter().for_each(|step| ties.add(&mut outlook, step, Role::Plain, false));
+            attempt
+                .steps
+                .iter()
+                .for_each(|step| ties.add(&mut outlook, step, Role::Plain, Lacks::default()));
             tasks.push(Task::new(Shape::Recovery(*tag), attempt.steps.clone(), ties));
         }
         let selection = selection::select(state, window);
@@ -139,11 +143,8 @@ impl Planner<'_> {
         let mut plan = Plan { entries, is_cut, stuck, again_at: Tick::NEVER, ..Plan::default() };
         let Some(running) = running else { return plan };
 
-        let full = desk.refusals.iter().filter(|(_, refusal)| is_lack_of_room(refusal.error));
-        let full = full.filter_map(|(mark, _)| Some(state.uid(state.queue.get(mark)?.author)));
-        let full = Vec::from_iter(full.collect::<FxHashSet<_>>());
         let mut sweeps = self.sweeps(&mut outlook);
-        tasks.extend(task::arrange(&mut outlook, steps, &full));
+        tasks.extend(task::arrange(&mut outlook, steps, &self.lacks()));
         let mut tasks = gather_trees(self.without_held(tasks, &mut plan.again_at));
         let (ranks, served) = self.ranks(&mut tasks);
         let is_idle = running.is_empty()
@@ -173,6 +174,18 @@ impl Planner<'_> {
             sweeps.chain(tasks.into_iter().map(|it| it.0).zip(ranks)),
         );
         plan
+    }
+
+    fn lacks(&self) -> FxHashMap<u32, Lacks> {
+        let (state, mut all) = (&self.desk.state, FxHashMap::<u32, Lacks>::default());
+        for (event, refusal) in
+            self.desk.refusals.iter().filter_map(|(mark, it)| Some((state.queue.get(mark)?, it)))
+        {
+            let lacks = all.entry(state.uid(event.author)).or_default();
+            lacks.room |= is_lack_of_room(refusal.error);
+            lacks.rights |= refusal.error == Errno::EACCES.into();
+        }
+        all
     }
 
     /// A task for each upload, should it turn out to be needless.

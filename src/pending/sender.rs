@@ -9,7 +9,7 @@ use super::graph;
 use super::plan::{Plan, Planner, Running, URGENT};
 use super::task::{Shape, Task};
 use super::usher;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, STALE};
 use crate::origin::Direct;
 use crate::settings::Settings;
 use crate::table::Tick;
@@ -272,7 +272,9 @@ impl Sender {
             }
             Err(error) => {
                 task.upload().into_iter().for_each(|id| _ = desk.uploads.remove(&id));
-                if is_chore || desk.state.attempts.contains_key(&tag) || error == Error::Offline {
+                if (is_chore || desk.state.attempts.contains_key(&tag))
+                    && !desk.is_asked_since(ticket)
+                {
                     desk.chores_at = now + RETRY.0;
                 }
                 let left = task.marks().filter(|mark| desk.state.queue.contains_key(mark)).max();
@@ -291,13 +293,15 @@ impl Sender {
     /// `ticket` is the last request that was known of when the try began.
     fn refuse(&self, desk: &mut Desk, mark: Mark, error: Error, is_of_upload: bool, ticket: u64) {
         let before = desk.refusals.get(&mark).copied();
-        // The first lack of room may be the fault of other uploads, so it is tried again alone.
-        let tries = before.map_or(u32::from(!is_lack_of_room(error)), |before| before.tries + 1);
+        // A first lack of room may be the fault of other uploads, and a folder may just have been moved elsewhere.
+        let may_pass = is_lack_of_room(error)
+            || matches!(error, STALE | Error::Os(Errno::ENOENT | Errno::ENOTDIR));
+        let tries = before.map_or(u32::from(!may_pass), |before| before.tries + 1);
         let pause =
             (RETRY.0.saturating_mul(1 << tries.min(16)) / 2).min(RETRY.1) * u32::from(tries > 0);
         // A `sync` that has come since must not be answered with a refusal from before it.
-        let is_outdated = desk.requests.last_key_value().is_some_and(|last| *last.0 > ticket);
-        let retry_at = self.book.runtime.now() + pause * u32::from(!is_outdated);
+
+        let retry_at = self.book.runtime.now() + pause * u32::from(!desk.is_asked_since(ticket));
         desk.refusals.insert(mark, Refusal { error, tries, retry_at, is_of_upload });
         if tries == 1 || before.is_some_and(|before| before.error != error) {
             let path =

@@ -3,7 +3,7 @@
 use super::entry::{Action, ItemId, Mark, Place, Step};
 use super::fold::Folded;
 use super::graph::{Key, Wait};
-use super::order::{self, Role, Ties};
+use super::order::{self, Lacks, Role, Ties};
 use super::outlook::Outlook;
 use rustc_hash::FxHashMap;
 
@@ -163,18 +163,22 @@ fn positions(outlook: &Outlook<'_>, tasks: &[Task]) -> Vec<usize> {
     positions
 }
 
-/// `lacks_room` says for which users the origin has none.
 pub(super) fn arrange(
     outlook: &mut Outlook<'_>,
     steps: Vec<Folded>,
-    lacks_room: &[u32],
+    lacks: &FxHashMap<u32, Lacks>,
 ) -> Vec<Task> {
     let (state, mut tasks, mut uploads) = (outlook.state, group(outlook, steps), Vec::new());
     let mut after_folders = 0;
     for index in 0..tasks.len() {
         let (earlier, [task, ..]) = tasks.split_at_mut(index) else { break };
         for step in &task.steps {
-            task.ties.add(outlook, step, task.role, lacks_room.contains(&state.uid(step.author)));
+            task.ties.add(
+                outlook,
+                step,
+                task.role,
+                lacks.get(&state.uid(step.author)).copied().unwrap_or_default(),
+            );
             match step.action {
                 _ if step.action.item().is_some_and(|id| state.is_folder(id)) => {
                     after_folders = index + 1

@@ -4,7 +4,7 @@
 use super::entry::{Action, Mark, Step};
 use super::errand::{Errand, Hidden, SUSPICIOUS, WIDTH, Worker, is_link_wanted};
 use super::graph::{self, Graph};
-use super::order::{self, Role, Ties};
+use super::order::{self, Lacks, Role, Ties};
 use super::outcome::Outcome;
 use super::outlook::Outlook;
 use super::plan::lane_of;
@@ -55,7 +55,7 @@ impl Tree {
         });
         let add = |step: Step| {
             let mut ties = Ties::default();
-            ties.add(&mut outlook, &step, Role::Plain, false);
+            ties.add(&mut outlook, &step, Role::Plain, Lacks::default());
             let lane = lane_of(&Task::new(Shape::Single, vec![step.clone()], Ties::default()));
             (graph.add(&order::edges(&ties.touched), lane, 1, 0), step)
         };

@@ -18,6 +18,9 @@ pub(super) const BUSY: Duration = Duration::from_millis(50);
 pub(super) const CHUNK: u64 = 1 << 20;
 /// An upload pauses this many times before each chunk while a program waits for the link.
 const YIELDS: u32 = 4;
+/// One of a larger file pauses up to this many times while urgent work is being sent.
+const LARGE: u64 = 4 << 20;
+const LONGEST_YIELD: u32 = 60;
 /// A larger file is sent so long after its mtime that no other version can have that.
 const LONGEST_DIGEST: u64 = 256 << 20;
 
@@ -170,8 +173,11 @@ impl Upload<'_> {
                 is_safe(size.min(part.start))?;
                 (burst, began) = (0, runtime.now());
             }
-            for _ in (0..YIELDS).take_while(|_| self.origin.meter().idle_time(runtime.now()) < BUSY)
-            {
+            let is_wanted = |waits: &u32| match *waits {
+                ..YIELDS if self.origin.meter().idle_time(runtime.now()) < BUSY => true,
+                _ => contents.size > LARGE && self.book.desk().running.1 > 0,
+            };
+            for _ in (0..LONGEST_YIELD).take_while(is_wanted) {
                 runtime.sleep(BUSY);
                 began = began + BUSY;
             }

@@ -236,6 +236,7 @@ impl<'a> Waiter<'a> {
                 && asked.as_ref().is_some_and(|it| it.is_tried(&mut desk));
             match (left, desk.refusals.values().next().map(|it| it.error)) {
                 (None, _) => break,
+                _ if desk.sender == Job::Stopped => return Err(Error::Offline),
                 (Some(Obstacle::Unsent), refusal)
                     if is_tried && (refusal.is_some() || !insists) =>
                 {

@@ -241,3 +241,35 @@ fn flock_of_a_file_that_two_mounts_make_and_remove_is_always_granted() {
     });
     assert!(names(&site.export).is_empty());
 }
+
+fn a_lock_in_another_folder_shows_a_file_that_has_replaced_our_own(options: &str) {
+    let site = Site::local();
+    ["locks/other", "data/text"].iter().for_each(|name| site.put(name, "old"));
+    let mount = site.mount(&format!("actimeo=600{options}"));
+    let turn = |word| {
+        format!(
+            "set -C; : >locks/x.lock; echo $(<data/text) {word} >data/tmp; mv data/tmp data/text; rm locks/x.lock"
+        )
+    };
+    for _ in 0..3 {
+        sh(mount.root(), &turn("ours"));
+        mount.send_pending();
+        wait_until("the log to go", || !mount.id_dir().join("pending").exists());
+        sh(&site.export, &turn("theirs"));
+    }
+    assert_eq!(sh(&site.export, "cat data/text"), format!("old{}\n", " ours theirs".repeat(3)));
+}
+cases!(a_lock_in_another_folder_shows_a_file_that_has_replaced_our_own: by_default = "", with_writeback = ",writeback");
+
+fn a_lock_that_has_been_released_elsewhere_is_free_at_once(take: &str) {
+    let site = Site::local();
+    sh(&site.export, take);
+    let mount = site.mount("actimeo=600");
+    assert!(!shell(mount.root(), take).output().unwrap().status.success());
+    sh(&site.export, "rm -r x.lock");
+    sh(mount.root(), take);
+}
+cases!(a_lock_that_has_been_released_elsewhere_is_free_at_once:
+    a_folder = "mkdir x.lock",
+    a_file = "dd if=/dev/null of=x.lock conv=excl",
+);

@@ -114,9 +114,9 @@ impl Behind {
         self.settings.get().writeback
     }
 
-    /// Whether write-back has any say in a change: it is on, or something is still pending.
+    /// Whether write-back has any say in a change: it is on, something is still pending, or a conflict stands.
     pub fn is_at_work(&self) -> bool {
-        self.is_on() || self.pending.book().has_items()
+        self.is_on() || self.pending.book().has_items() || self.pending.book().has_unread()
     }
 
     pub(super) fn is_online(&self) -> bool {

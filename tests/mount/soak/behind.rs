@@ -130,7 +130,10 @@ impl Soak<'_> {
                 let ours = call.make(self.mount.root()).map_err(|error| error.raw_os_error());
                 self.story.push(format!("{call:?}: {ours:?}"));
                 if is_troubled
-                    && matches!(ours, Err(Some(libc::EHOSTDOWN | libc::EIO | libc::ENOSPC)))
+                    && matches!(
+                        ours,
+                        Err(Some(libc::EHOSTDOWN | libc::EIO | libc::ENOSPC | libc::EXDEV))
+                    )
                 {
                     return Some(call);
                 }

@@ -46,14 +46,16 @@ fn a_file_inherits_from_the_folder_that_it_is_born_in() {
 fn a_new_file_takes_no_acl_along_in_an_outage() {
     let site = Site::on_disk("ext4", 32);
     sh(&site.export, "mkdir own acl; setfacl -dm u:2002:rwx acl");
-    let mount = site.mount(HELD);
+    let mut mount = site.mount(HELD);
     snapshot(mount.root());
-    sh(site.scratch.root(), "mount -t tmpfs away export");
-    wait_for_state(&mount, "offline");
+    mount.launch.options = format!("{HELD},offline=always");
+    mount.remount();
     fs::write(mount.at("own/secret"), "text").unwrap();
     assert_eq!(errno(fs::rename(mount.at("own/secret"), mount.at("acl/secret"))), Errno::EXDEV);
     sh(mount.root(), "mkdir own/new; mv own/secret own/new");
-    sh(site.scratch.root(), "umount export");
+    mount.kill();
+    mount.launch.options = HELD.into();
+    mount.start();
     sync(&mount);
     assert_eq!(texts(&site.export), ["own/new/secret=text"]);
 }

@@ -251,6 +251,17 @@ fn a_new_file_takes_a_name_that_has_become_free() {
 }
 
 #[test]
+fn a_link_to_the_very_same_bytes_is_no_conflict() {
+    let site = Site::local();
+    site.put("tmp", "same");
+    let mount = site.mount(HELD);
+    sh(mount.root(), "ls; ln tmp object; rm tmp");
+    site.put("object", "same");
+    sync(&mount);
+    assert_eq!([texts(&site.export), texts(mount.root())], [["object=same"]; 2]);
+}
+
+#[test]
 fn a_text_file_that_is_edited_after_a_lock_has_ended_conflicts_alone() {
     let site = sshfs_site();
     ["db", "paper"].iter().for_each(|name| site.put(name, "old\n"));

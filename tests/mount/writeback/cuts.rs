@@ -64,6 +64,18 @@ cases!(a_cut_upload_leaves_no_temporary_name:
 );
 
 #[test]
+fn a_folder_that_is_renamed_elsewhere_during_an_upload_keeps_no_temporary_name() {
+    let site = slow_site();
+    site.put("d/old", "old");
+    let mount = site.mount("writeback");
+    fs::write(mount.at("d/new"), seeded(1, 16 * MIB)).unwrap();
+    wait_until("the upload to begin", || site.link().counts().bytes_up > MIB as u64);
+    sh(&site.export, "mv d e");
+    sync(&mount);
+    assert_eq!(sh(&site.export, "find . -type f -size +1k"), "./d/new\n");
+}
+
+#[test]
 fn a_file_that_our_cut_upload_has_torn_is_renamed_without_a_conflict() {
     let (site, bytes) = (slow_site(), seeded(1, 8 * MIB));
     site.put("log", "old");

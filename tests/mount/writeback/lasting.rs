@@ -11,7 +11,7 @@ fn in_conflict(options: &str) -> (Site, Mount) {
     site.put("d/paper", "theirs");
     failure(&["sync"], mount.root());
     sync(&mount);
-    mount.launch.options = format!("{HELD}{options}");
+    mount.launch.options = options.into();
     mount.remount();
     assert!(pending(&mount).is_empty());
     (site, mount)
@@ -28,15 +28,31 @@ fn a_further_save_goes_to_our_copy((options, save): (&str, &str)) {
     assert_eq!(texts(&site.export), ["d/paper.conflict=second", "d/paper=second"]);
 }
 cases!(a_further_save_goes_to_our_copy:
-    in_place = ("", "echo second >paper"),
-    with_cto = (",cto", "echo second >paper"),
-    by_rename = ("", "echo second >tmp; mv tmp paper"),
-    with_a_backup = ("", "mv paper paper~; echo second >paper; rm paper~"),
-    without_emptying = ("", "echo second 1<>paper"),
+    in_place = (HELD, "echo second >paper"),
+    with_cto = ("writeback,cto", "echo second >paper"),
+    without_writeback = ("", "echo second >paper"),
+    by_rename = (HELD, "echo second >tmp; mv tmp paper"),
+    with_a_backup = (HELD, "mv paper paper~; echo second >paper; rm paper~"),
+    without_emptying = (HELD, "echo second 1<>paper"),
+);
+
+fn their_unread_version_outlasts((steps, left): (&[&str], &[&str])) {
+    let (site, mount) = in_conflict(HELD);
+    for step in steps {
+        sh(mount.at("d"), step);
+        command(&["sync"], mount.root());
+    }
+    assert_eq!(texts(&site.at("d")), left);
+}
+cases!(their_unread_version_outlasts:
+    a_slow_save_with_a_backup = (&["mv paper paper~", "echo second >paper", "rm paper~"], &["paper.conflict=first", "paper=second", "paper~=theirs"]),
+    a_slow_save_after_a_removal = (&["rm paper", "echo second >paper"], &["paper.conflict=second", "paper=theirs"]),
+    an_append = (&["echo more >>paper"], &["paper.conflict=first", "paper=theirsmore"]),
+    a_patch = (&["printf T 1<>paper"], &["paper.conflict=Theirs", "paper.conflict=first", "paper=theirs"]),
 );
 
 fn a_save_takes_the_name_once((here, there): (&str, &str)) {
-    let (site, mount) = in_conflict("");
+    let (site, mount) = in_conflict(HELD);
     sh(mount.at("d"), here);
     sh(site.at("d"), there);
     sh(mount.root(), "echo first >d/paper");
@@ -52,7 +68,7 @@ cases!(a_save_takes_the_name_once:
 
 #[test]
 fn a_conflict_follows_its_folder_and_spares_a_copy_that_has_been_edited() {
-    let (site, mount) = in_conflict("");
+    let (site, mount) = in_conflict(HELD);
     sh(site.at("d"), "echo merged >$(echo paper.*)");
     sh(mount.root(), "mv d e; echo second >e/paper");
     failure(&["sync"], mount.root());
@@ -64,7 +80,7 @@ fn a_conflict_follows_its_folder_and_spares_a_copy_that_has_been_edited() {
 
 #[test]
 fn copying_our_version_over_theirs_and_removing_it_loses_neither() {
-    let (site, mount) = in_conflict("");
+    let (site, mount) = in_conflict(HELD);
     let copy = sh(mount.root(), "cp d/paper.* d/paper; echo d/paper.*");
     failure(&["sync"], mount.root());
     sh(mount.root(), &format!("rm {copy}"));

@@ -131,7 +131,8 @@ fn positions(outlook: &Outlook<'_>, tasks: &[Task]) -> Vec<usize> {
     // For each key, the tasks that have been put off: when each was born, and the last index of those so far.
     let mut put_off: FxHashMap<Key, Vec<(Mark, usize)>> = FxHashMap::default();
     for (index, pair) in tasks.windows(2).enumerate() {
-        let has_bytes = |step: &Step| step.action.sends().is_some();
+        let has_bytes =
+            |step: &Step| step.action.sends().is_some_and(|it| !outlook.state.is_folder(it.0));
         if pair[1].born < pair[0].at && pair[1].steps.iter().any(has_bytes) {
             pair[1].ties.all().for_each(|tie| {
                 put_off.entry(tie.key).or_default().push((pair[1].born, index + 1))

@@ -61,6 +61,17 @@ fn a_new_file_takes_no_acl_along_in_an_outage() {
 }
 
 #[test]
+fn a_folder_changes_hands_before_its_new_owner_fills_it() {
+    let site = Site::local();
+    let mount = site.mount(&format!("{HELD},allow_other"));
+    sh(mount.root(), "mkdir d; chmod 755 d; chown 2001 d");
+    as_user(OWNER, &[], || sh(mount.root(), "echo text >d/file"));
+    sh(mount.root(), "chown 0 d");
+    sync(&mount);
+    assert_same_tree(&site.export, mount.root());
+}
+
+#[test]
 fn a_lent_write_bit_is_taken_back_though_the_upload_fails() {
     let site = Site::on_disk("tmpfs", 2);
     sh(&site.export, "echo old >file; chown 2001 file");

@@ -151,6 +151,7 @@ impl View {
         let state = &mut desk.state;
         let Some(id) = id.or_else(|| state.linked_to(&real)) else { return real };
         let has_new_names = state.children(id).any(|(_, slot)| slot.events > 0);
+        let is_quiet = state.has(id, |item| state.is_quiet(item));
         let Some(item) = state.item_mut(id) else { return real };
         let (own, base) = (item.attr, item.base.as_ref().map(|base| base.attr));
         let is_version = |attr: Attr| attr.mtime == real.mtime && attr.same_file(&real);
@@ -167,9 +168,10 @@ impl View {
         } else if !(item.is_whole
             || own.size == real.size && [own].into_iter().chain(base).any(is_version))
         {
-            // It has changed elsewhere, and its bytes are read from there.
+            // It has changed elsewhere, and its bytes are read from there. A pending change to one of its
+            // names must still find that out.
             item.attr = real;
-            if let Some(base) = item.base.as_mut().filter(|_| item.events == 0) {
+            if let Some(base) = item.base.as_mut().filter(|_| is_quiet) {
                 (base.attr, base.digest) = (real, None);
             }
         }

@@ -251,6 +251,19 @@ fn a_new_file_takes_a_name_that_has_become_free() {
 }
 
 #[test]
+fn a_listing_does_not_make_their_change_ours_to_remove() {
+    let site = Site::local();
+    site.put("file", "old");
+    let mount = site.mount(&format!("{HELD},actimeo=0"));
+    sh(mount.root(), "echo new >tmp; mv tmp file; rm file; echo x >other");
+    mount.command(&["sync"], "other");
+    site.put("file", "theirs");
+    names(mount.root());
+    failure(&["sync"], mount.root());
+    assert_eq!(texts(&site.export), ["file=theirs", "other=x"]);
+}
+
+#[test]
 fn a_link_to_the_very_same_bytes_is_no_conflict() {
     let site = Site::local();
     site.put("tmp", "same");

@@ -5,13 +5,13 @@ pub use crate::reuse::{jobs, replay};
 use crate::call::Caller;
 use crate::config::Options;
 use crate::copies::{Copies, Layout};
+use crate::crash_state::CrashState;
 use crate::disk::CacheDisk;
 use crate::error;
 use crate::fs::{Answered, Continuity, Found, Fs, Parts};
-use crate::memo::Memo;
 use crate::names::{Link, ROOT, Store};
 use crate::origin::{Origin, Place, System};
-use crate::pending::Book;
+use crate::pending::Journal;
 use crate::quota::Quota;
 use crate::session::{Inode, Reading};
 use crate::work::SYSTEM;
@@ -93,15 +93,15 @@ pub fn hits_a_second(folder: &Path, threads: usize, time: Duration) -> Result<f6
         false,
     );
     origin.connect(Duration::from_secs(20))?;
-    let book = Book::new(SYSTEM, copies.clone());
-    let continuity = Continuity { memo: Memo::new()?, ..Continuity::default() };
+    let journal = Journal::new(SYSTEM, copies.clone());
+    let continuity = Continuity { crash_state: CrashState::new()?, ..Continuity::default() };
     let fs = Fs::new(Parts {
         runtime: SYSTEM,
         options,
         origin,
         store,
         copies,
-        book,
+        journal,
         access_log: None,
         continuity,
     });

@@ -14,7 +14,7 @@ impl<'a> Barrier<'a> {
     /// `size` is what the changes lead to, if there are any.
     pub(super) fn new(turn: Turn<'a>, size: Option<u64>) -> Barrier<'a> {
         if let Some(size) = size {
-            let (edits, watch) = (turn.ground.names.edits(), turn.file().watch());
+            let (edits, watch) = (turn.context.names.edits(), turn.file().watch());
             watch.drop_content();
             turn.begin_blind();
             edits.resize(watch, |_| size);
@@ -29,17 +29,17 @@ impl<'a> Barrier<'a> {
 
     /// Asks the origin what the changes have led to. With `failure`, some were lost.
     pub fn lift(self, failure: Option<Error>) {
-        let (ground, file) = (self.turn.ground, self.turn.file());
+        let (context, file) = (self.turn.context, self.turn.file());
         if !self.has_changes {
             return;
         }
         if failure.is_some() {
-            ground.names.edits().lose_write(file.watch(), true);
+            context.names.edits().lose_write(file.watch(), true);
         }
-        let writers = ground.writers.of(file.id());
+        let writers = context.writers.of(file.id());
         let open = writers.iter().find(|writer| writer.descriptor().is_open());
         self.turn.moves_mtime();
         let _ = self.turn.finish(&Context::new(Who::Owner, Reach::Origin), open.map(|it| &**it));
-        ground.log.unqueue_if_sent(file);
+        context.log.unqueue_if_sent(file);
     }
 }

@@ -5,7 +5,7 @@ use crate::call::Context;
 use crate::content::OpenFile;
 use crate::copies::NodeId;
 use crate::error::Result;
-use crate::names::{Displaced, Entry, Link, Name};
+use crate::names::{Entry, Link, LostNameCount, Name};
 use crate::origin::{Attr, AttrChange, NewEntry, NewMode, OriginFile};
 use bytes::Bytes;
 use nix::errno::Errno;
@@ -16,7 +16,7 @@ use std::sync::Arc;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Delivery {
     /// Its caller has been told that it is done, so a failure stays with its writer.
-    Behind,
+    Queued,
     Awaited,
     /// It goes wherever the file ends on the origin.
     Appended,
@@ -68,7 +68,7 @@ pub(crate) enum Change {
 /// A change to one file, which goes by its node or by a descriptor.
 pub(crate) enum FileChange {
     /// An open with `O_TRUNC`, and how the file's names stood when it arrived.
-    OpenEmpty(OFlag, Displaced),
+    OpenEmpty(OFlag, LostNameCount),
     /// `through` is the caller's own descriptor, if it has one.
     SetAttr {
         change: AttrChange,
@@ -178,6 +178,6 @@ impl FileChange {
 impl Write {
     /// Whether a failure now loses bytes that a program takes for written.
     pub(super) fn is_owed(&self, cx: &Context) -> bool {
-        matches!(self.delivery, Delivery::Behind | Delivery::Mapped) && !cx.is_passed_on()
+        matches!(self.delivery, Delivery::Queued | Delivery::Mapped) && !cx.is_passed_on()
     }
 }

@@ -32,7 +32,7 @@ pub(super) struct Number(u64);
 
 enum Entry {
     /// Adjacent writes whose callers have gone on.
-    Behind { writer: Arc<Writer>, offset: u64, data: Vec<u8> },
+    Queued { writer: Arc<Writer>, offset: u64, data: Vec<u8> },
     /// Such writes, now on their way.
     Sending { bytes: usize },
     /// A caller waits here with its change, or is sending it.
@@ -61,7 +61,7 @@ impl Written {
 
 /// Whether a job is looking after what nobody waits for in a lane.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Courier {
+enum Flusher {
     Absent,
     Running,
 }
@@ -74,10 +74,10 @@ struct Lane {
     /// The furthest offset that they reach.
     end: u64,
     written: Written,
-    courier: Courier,
+    flusher: Flusher,
     /// Raised when the first entry goes.
     moved: Arc<Signal>,
-    /// Raised when the courier should not wait for more.
+    /// Raised when the flusher should not wait for more.
     due: Arc<Signal>,
 }
 
@@ -142,7 +142,7 @@ impl Log {
             bytes: 0,
             end: 0,
             written: Written::Settled,
-            courier: Courier::Absent,
+            flusher: Flusher::Absent,
             moved: Arc::new(self.runtime.signal()),
             due: Arc::new(self.runtime.signal()),
         })
@@ -178,7 +178,7 @@ impl Log {
         let lane = self.lane(&mut lanes, file);
         let mut cost = new.len();
         match lane.entries.back_mut() {
-            Some(Entry::Behind { writer: same, offset: start, data })
+            Some(Entry::Queued { writer: same, offset: start, data })
                 if Arc::ptr_eq(same, writer)
                     && *start + data.len() as u64 == offset
                     && data.len() + new.len() <= BATCH =>
@@ -193,7 +193,7 @@ impl Log {
                 let streams = offset == lane.end && offset >= BATCH as u64;
                 let mut data = Vec::with_capacity(if streams { BATCH } else { 0 }.max(new.len()));
                 data.extend_from_slice(new);
-                lane.entries.push_back(Entry::Behind { writer: writer.clone(), offset, data });
+                lane.entries.push_back(Entry::Queued { writer: writer.clone(), offset, data });
                 cost += OVERHEAD;
             }
         }
@@ -260,16 +260,16 @@ impl Log {
         drop(lanes);
     }
 
-    /// Says whether the caller is to start a courier for this file.
-    pub fn hire_courier(&self, id: NodeId) -> bool {
+    /// Says whether the caller is to start a flusher for this file.
+    pub fn start_flusher(&self, id: NodeId) -> bool {
         let mut lanes = self.lanes.lock();
         let lane = lanes.by_file.get_mut(&id).filter(|lane| lane.has_work());
         lane.is_some_and(|lane| {
-            std::mem::replace(&mut lane.courier, Courier::Running) == Courier::Absent
+            std::mem::replace(&mut lane.flusher, Flusher::Running) == Flusher::Absent
         })
     }
 
-    /// Lets writes gather for `time`. False if there is nothing left to do, and the courier is dismissed.
+    /// Lets writes gather for `time`. False if there is nothing left to do, and the flusher ends.
     pub fn gather(&self, id: NodeId, time: Duration) -> bool {
         let mut lanes = self.lanes.lock();
         let Some(due) = lanes.by_file.get(&id).map(|lane| lane.due.clone()) else { return false };
@@ -279,15 +279,15 @@ impl Log {
         let Some(lane) = lanes.by_file.get_mut(&id).filter(|lane| !lane.has_work()) else {
             return true;
         };
-        lane.courier = Courier::Absent;
+        lane.flusher = Flusher::Absent;
         self.retire(lanes, id);
         false
     }
 
-    /// Waits until no courier is left, but for `limit` at most. Says whether none is.
-    pub fn await_couriers(&self, limit: Duration) -> bool {
+    /// Waits until no flusher is left, but for `limit` at most. Says whether none is.
+    pub fn await_flushers(&self, limit: Duration) -> bool {
         let busy =
-            |lanes: &mut Lanes| lanes.by_file.values().any(|lane| lane.courier == Courier::Running);
+            |lanes: &mut Lanes| lanes.by_file.values().any(|lane| lane.flusher == Flusher::Running);
         let mut lanes = self.lanes.lock();
         self.runtime.wait_while(&self.freed, &mut lanes, limit, busy);
         !busy(&mut lanes)
@@ -296,7 +296,7 @@ impl Log {
     /// Ends a lane that has nothing in it. Its file is let go of outside the lock.
     fn retire(&self, mut lanes: MutexGuard<'_, Lanes>, id: NodeId) {
         let is_empty = |lane: &Lane| {
-            lane.entries.is_empty() && !lane.has_work() && lane.courier == Courier::Absent
+            lane.entries.is_empty() && !lane.has_work() && lane.flusher == Flusher::Absent
         };
         let _ended =
             lanes.by_file.get(&id).is_some_and(is_empty).then(|| lanes.by_file.remove(&id));
@@ -314,13 +314,13 @@ impl<'a> Place<'a> {
         loop {
             let lane = log.lane(&mut lanes, &self.file);
             match lane.entries.front_mut() {
-                Some(Entry::Behind { writer, offset, data }) => {
+                Some(Entry::Queued { writer, offset, data }) => {
                     let write = Write {
                         writer: writer.clone(),
                         locked: None,
                         offset: *offset,
                         data: std::mem::take(data).into(),
-                        delivery: Delivery::Behind,
+                        delivery: Delivery::Queued,
                         direct: false,
                         waits_for_origin: false,
                         is_exclusive: false,

@@ -5,20 +5,20 @@
 //! With `writeback`, a change whose turn has come is recorded instead, and `pending` sends it later.
 
 mod barrier;
-mod behind;
 mod change;
 mod log;
 mod namespace;
 mod owner;
-mod second_tries;
+mod stale_retries;
+mod write_back;
 
 mod turn;
 mod writer;
 mod writing;
 
 pub(crate) use barrier::Barrier;
-pub(crate) use behind::Guard;
 pub(crate) use change::{Change, Delivery, FileChange, Outcome, Write};
 pub(crate) use owner::Changes;
 pub(crate) use turn::Turn;
+pub(crate) use write_back::Guard;
 pub(crate) use writer::Writer;

@@ -1,8 +1,8 @@
 //! Sends the changes to names: making, linking, renaming and removing.
 
 use super::change::Created;
-use super::second_tries::SecondTries;
-use super::turn::{Ground, Turn};
+use super::stale_retries::StaleRetries;
+use super::turn::{ChangeContext, Turn};
 use crate::call::Context;
 use crate::content::Content;
 use crate::copies::NodeId;
@@ -25,22 +25,22 @@ const HIDDEN_NAME_PATIENCE: Duration = Duration::from_millis(300);
 
 pub(super) struct Namespace {
     runtime: Runtime,
-    ground: Arc<Ground>,
+    context: Arc<ChangeContext>,
     content: Arc<Content>,
-    pub second_tries: Arc<SecondTries>,
+    pub stale_retries: Arc<StaleRetries>,
     /// Open files whose lost names the origin keeps until their last close, as (folder, file).
     name_keepers: Mutex<Vec<(NodeId, NodeId)>>,
 }
 
 impl Namespace {
-    pub fn new(runtime: Runtime, ground: Arc<Ground>, content: Arc<Content>) -> Namespace {
-        let (second_tries, name_keepers) = (SecondTries::new(runtime), Mutex::default());
-        Namespace { runtime, ground, content, second_tries, name_keepers }
+    pub fn new(runtime: Runtime, context: Arc<ChangeContext>, content: Arc<Content>) -> Namespace {
+        let (stale_retries, name_keepers) = (StaleRetries::new(runtime), Mutex::default());
+        Namespace { runtime, context, content, stale_retries, name_keepers }
     }
 
     /// The regular file that memory has under a name.
     pub fn file_at(&self, link: &Link) -> Option<NodeId> {
-        let names = &self.ground.names;
+        let names = &self.context.names;
         let is_file =
             |id: &NodeId| names.memory().facts(*id).is_ok_and(|facts| facts.attr.is_file());
         names.lookups().child(link).filter(is_file)
@@ -52,7 +52,7 @@ impl Namespace {
         let keepers = self.name_keepers.lock().clone();
         for (_, id) in keepers.into_iter().filter(|keeper| keeper.0 == folder) {
             if !self.content.open(id).is_ok_and(|file| file.watch().has_handles()) {
-                self.ground.origin.await_closed(Some(id.0), CLOSE_PATIENCE);
+                self.context.origin.await_closed(Some(id.0), CLOSE_PATIENCE);
                 self.name_keepers.lock().retain(|keeper| keeper.1 != id);
             }
         }
@@ -67,7 +67,7 @@ impl Namespace {
         flags: OFlag,
         new: NewMode,
     ) -> Result<Created> {
-        let Ground { origin, names, .. } = &*self.ground;
+        let ChangeContext { origin, names, .. } = &*self.context;
         name.map_or(Ok(()), |name| names.store().load(cx, parent, Some(name)))?;
         self.await_free_names(parent);
         let claim = name.map_or(Claim::Node(parent), |name| Claim::Add(parent, name));
@@ -100,7 +100,7 @@ impl Namespace {
     }
 
     pub fn make(&self, cx: &Context, link: &Link, new: &NewEntry) -> Result<Entry> {
-        let Ground { origin, names, .. } = &*self.ground;
+        let ChangeContext { origin, names, .. } = &*self.context;
         self.await_free_names(link.parent);
         let lease = names.lookups().lease_to_edit(cx, &[Claim::Add(link.parent, &link.name)])?;
         let seen = names.edits().unless_taken(link, origin.make(cx, lease.path(0), new))?;
@@ -113,7 +113,7 @@ impl Namespace {
     }
 
     pub fn link(&self, cx: &Context, turn: &Turn<'_>, to: &Link) -> Result<Entry> {
-        let (Ground { origin, names, .. }, id) = (&*self.ground, turn.file().id());
+        let (ChangeContext { origin, names, .. }, id) = (&*self.context, turn.file().id());
         let _ = turn.settle(cx);
         turn.begin(cx, None)?;
         let facts = turn.file().facts();
@@ -164,14 +164,14 @@ impl Namespace {
                 || file.watch().has_handles()
                 || file.facts().attr.nlink > 1;
             survives
-                && self.ground.origin.habits().real_ctime
+                && self.context.origin.capabilities().real_ctime
                 && turn.has_bytes()
                 && turn.begin(cx, None).is_ok()
         };
         let carried: Vec<_> = turns.iter().filter(carries).collect();
         let result = change();
         carried.iter().for_each(|turn| _ = turn.finish_forced(cx));
-        self.ground.names.edits().save();
+        self.context.names.edits().save();
         result
     }
 
@@ -183,18 +183,18 @@ impl Namespace {
         };
         // On some origins an open descriptor keeps the name from being used again.
         let keeps_name = file.facts().attr.traits.contains(Traits::KEEPS_REMOVED);
-        let lingers = self.second_tries.are_under_way() && !keeps_name;
+        let lingers = self.stale_retries.are_under_way() && !keeps_name;
         if !lingers && file.close_unless_open() {
-            return self.ground.origin.await_closed(Some(file.id().0), CLOSE_PATIENCE);
+            return self.context.origin.await_closed(Some(file.id().0), CLOSE_PATIENCE);
         }
         file.outlive_name(cx, path, lingers);
         if keeps_name {
             let mut keepers = self.name_keepers.lock();
             keepers.push((link.parent, file.id()));
-            keepers.retain(|(_, id)| self.ground.origin.is_open(id.0));
+            keepers.retain(|(_, id)| self.context.origin.is_open(id.0));
         }
         if lingers {
-            self.second_tries.clone().outlast(self.runtime.now(), file);
+            self.stale_retries.clone().outlast(self.runtime.now(), file);
         }
     }
 
@@ -205,7 +205,7 @@ impl Namespace {
         link: &Link,
         is_folder: bool,
     ) -> Result<()> {
-        let Ground { origin, names, .. } = &*self.ground;
+        let ChangeContext { origin, names, .. } = &*self.context;
         let result = self.carrying_copies(cx, turns, self.file_at(link), || {
             let lease =
                 names.lookups().lease_to_edit(cx, &[Claim::Take(link.parent, &link.name)])?;
@@ -215,7 +215,7 @@ impl Namespace {
             let mut result = origin.remove(cx, lease.path(0), is_folder);
             // A file that was removed while open keeps a hidden name until its close has gone through.
             if matches!(result, Err(Error::Os(Errno::ENOTEMPTY | Errno::EPERM)))
-                && origin.habits().remote
+                && origin.capabilities().remote
                 && names.edits().looks_empty(own.unwrap_or(link))
             {
                 origin.await_closed(None, HIDDEN_NAME_PATIENCE);
@@ -237,7 +237,7 @@ impl Namespace {
         to: &Link,
         flags: u32,
     ) -> Result<()> {
-        let Ground { origin, names, .. } = &*self.ground;
+        let ChangeContext { origin, names, .. } = &*self.context;
         let replaces = flags & libc::RENAME_EXCHANGE == 0;
         self.await_free_names(to.parent);
         let result = self.carrying_copies(cx, turns, self.file_at(to).filter(|_| replaces), || {
@@ -255,8 +255,8 @@ impl Namespace {
                     .unwrap_or(asked_as)
             });
             names.edits().renamed(own[0], own[1], flags, asked);
-            if let Some(id) = moved.filter(|_| !origin.habits().knows_identity()) {
-                self.second_tries.note_rename(id);
+            if let Some(id) = moved.filter(|_| !origin.capabilities().knows_identity()) {
+                self.stale_retries.note_rename(id);
             }
             Ok(())
         });

@@ -1,19 +1,19 @@
 //! Takes changes in, and looks after those that nobody waits for.
 
 use super::barrier::Barrier;
-use super::behind::{Behind, Guard};
 use super::change::{Change, FileChange, Outcome};
 use super::log::Log;
-use super::second_tries::SecondTries;
-use super::turn::{Ground, Turn};
+use super::stale_retries::StaleRetries;
+use super::turn::{ChangeContext, Turn};
+use super::write_back::{Guard, WriteBack};
 use super::writer::{Writer, Writers};
 use crate::call::{Context, Reach, Who};
 use crate::content::{Content, OpenFile};
 use crate::copies::{Copies, NodeId};
 use crate::error::{Error, Result};
-use crate::names::{Displaced, Link, Names, ROOT};
+use crate::names::{Link, LostNameCount, Names, ROOT};
 use crate::origin::{Origin, OriginFile};
-use crate::pending::{Book, Pending};
+use crate::pending::{Journal, Pending};
 use crate::settings::Settings;
 use crate::table::{Table, Tick};
 use crate::work::Runtime;
@@ -34,7 +34,7 @@ const REMOVALS_KEPT: usize = 1 << 16;
 
 pub(crate) struct Changes {
     runtime: Runtime,
-    behind: Arc<Behind>,
+    write_back: Arc<WriteBack>,
     content: Arc<Content>,
     /// Hashes of the names that have last been removed or renamed through the mount.
     removed: Mutex<Table<u64, ()>>,
@@ -46,20 +46,24 @@ impl Changes {
         origin: Origin,
         names: Arc<Names>,
         (content, copies): (Arc<Content>, Arc<Copies>),
-        book: Arc<Book>,
+        journal: Arc<Journal>,
     ) -> Arc<Changes> {
-        let pending = Pending::new(book, origin.clone(), settings.clone());
-        let ground = Ground {
+        let pending = Pending::new(journal, origin.clone(), settings.clone());
+        let context = ChangeContext {
             log: Log::new(runtime, names.clone()),
             writers: Writers::default(),
             origin,
             names,
         };
-        let behind =
-            Arc::new(Behind::new((runtime, settings), ground, (content.clone(), copies), pending));
+        let write_back = Arc::new(WriteBack::new(
+            (runtime, settings),
+            context,
+            (content.clone(), copies),
+            pending,
+        ));
         Arc::new(Changes {
             runtime,
-            behind,
+            write_back,
             content,
             removed: Mutex::new(Table::new(REMOVALS_KEPT)),
         })
@@ -68,32 +72,36 @@ impl Changes {
     /// Shows, and begins to send, what an earlier mount has left pending. A successor is given the
     /// `Link::mark` of each name that may have been changing when the process before it died.
     pub fn start(&self, names_in_doubt: Option<&[u64]>) {
-        self.behind.restore(names_in_doubt);
-        self.pending().start(Arc::<Behind>::downgrade(&self.behind));
+        self.write_back.restore(names_in_doubt);
+        self.pending().start(Arc::<WriteBack>::downgrade(&self.write_back));
     }
 
     /// To be called before a program is shown a name in this folder.
     pub fn restore_folder(&self, cx: &Context, id: NodeId) -> Result<()> {
-        self.behind.restore_folder(cx, id)
+        self.write_back.restore_folder(cx, id)
     }
 
     pub fn pending(&self) -> &Pending {
-        &self.behind.pending
+        &self.write_back.pending
     }
 
-    pub fn writes_behind(&self) -> bool {
-        self.behind.is_on()
+    pub fn records_changes(&self) -> bool {
+        self.write_back.is_on()
     }
 
     /// Waits while the origin is silent, and fails while it is offline, unless changes can be recorded.
     pub fn admit(&self, cx: &Context) -> Result<()> {
-        if self.writes_behind() { cx.need(Reach::Origin) } else { self.ground().origin.admit(cx) }
+        if self.records_changes() {
+            cx.need(Reach::Origin)
+        } else {
+            self.context().origin.admit(cx)
+        }
     }
 
     /// Runs a check that asks the origin. An outage does not fail it if changes can be recorded.
     pub fn check(&self, cx: &Context, check: impl FnOnce(&Context) -> Result<()>) -> Result<()> {
-        match check(&self.behind.lenient(cx)) {
-            Err(Error::Offline) if self.writes_behind() => Ok(()),
+        match check(&self.write_back.lenient(cx)) {
+            Err(Error::Offline) if self.records_changes() => Ok(()),
             checked => checked,
         }
     }
@@ -104,19 +112,20 @@ impl Changes {
         cx: &Context,
         file: &OpenFile,
         flags: OFlag,
-        since: Displaced,
+        since: LostNameCount,
     ) -> Result<OriginFile> {
-        let behind = Some(&self.behind).filter(|behind| behind.is_at_work());
-        let unopened = behind.map_or(Ok(None), |behind| behind.open(cx, file, flags))?;
+        let write_back = Some(&self.write_back).filter(|write_back| write_back.is_at_work());
+        let unopened =
+            write_back.map_or(Ok(None), |write_back| write_back.open(cx, file, flags))?;
         match (unopened, flags.contains(OFlag::O_TRUNC)) {
             (Some(unopened), false) => Ok(unopened),
-            (Some(unopened), true) if self.behind.empty(cx, file)?.is_some() => Ok(unopened),
+            (Some(unopened), true) if self.write_back.empty(cx, file)?.is_some() => Ok(unopened),
             (_, true) => self
                 .submit(cx, &Change::Edit(file.id(), FileChange::OpenEmpty(flags, since)))?
                 .opened(),
             (None, false) => {
                 let opened = file.open_as_named(cx, flags, since)?;
-                self.second_tries().turn_back_if_renamed(&cx.caller, file.id()).map(|()| opened)
+                self.stale_retries().turn_back_if_renamed(&cx.caller, file.id()).map(|()| opened)
             }
         }
     }
@@ -128,35 +137,35 @@ impl Changes {
         turn: &Turn<'_>,
         writer: Option<&Writer>,
     ) -> Result<Option<Arc<Guard>>> {
-        self.behind.guard(cx, turn, writer)
+        self.write_back.guard(cx, turn, writer)
     }
 
     pub fn keep_guard(&self, guard: Guard) -> Arc<Guard> {
-        self.behind.keep_guard(guard)
+        self.write_back.keep_guard(guard)
     }
 
     pub fn has_entries(&self, id: NodeId) -> bool {
-        self.ground().log.has_entries(id)
+        self.context().log.has_entries(id)
     }
 
     pub fn files_with_entries(&self) -> FxHashMap<NodeId, OpenFile> {
-        self.ground().log.files_with_entries()
+        self.context().log.files_with_entries()
     }
 
     /// Whether changes may have to be recorded, which a process that has handed over cannot do.
     pub fn may_record(&self) -> bool {
-        self.behind.is_at_work()
+        self.write_back.is_at_work()
     }
 
     pub fn has_queued_writes(&self) -> bool {
-        self.ground().log.has_writes()
+        self.context().log.has_writes()
     }
 
     /// A barrier for each file, with the size that an earlier process's changes lead to if there are any.
     pub fn bar(&self, files: impl Iterator<Item = (OpenFile, Option<u64>)>) -> Vec<Barrier<'_>> {
         let (files, sizes): (_, Vec<_>) = files.unzip();
         // Nothing is ahead of them, so this neither waits nor fails.
-        let turns = self.behind.turns(&Context::new(Who::Owner, Reach::Origin), files);
+        let turns = self.write_back.turns(&Context::new(Who::Owner, Reach::Origin), files);
         turns
             .into_iter()
             .flatten()
@@ -167,10 +176,10 @@ impl Changes {
 
     pub fn sync_folder(&self, cx: &Context, id: NodeId) -> Result<()> {
         cx.need(Reach::Origin)?;
-        if self.behind.is_at_work() && self.behind.sync_folder(cx, id)? {
+        if self.write_back.is_at_work() && self.write_back.sync_folder(cx, id)? {
             return Ok(());
         }
-        self.ground().names.listings().sync(cx, id)
+        self.context().names.listings().sync(cx, id)
     }
 
     /// `syncfs`: what `fsync` does for each file that is open for writing, and then for the rest.
@@ -180,12 +189,12 @@ impl Changes {
         };
         cx.need(Reach::Origin)?;
         let failures: Vec<_> =
-            self.ground().writers.files().into_iter().filter_map(|id| sync(id).err()).collect();
-        if self.behind.is_at_work() {
-            self.behind.sync_folder(cx, ROOT)?;
+            self.context().writers.files().into_iter().filter_map(|id| sync(id).err()).collect();
+        if self.write_back.is_at_work() {
+            self.write_back.sync_folder(cx, ROOT)?;
         }
-        if self.ground().origin.is_online() {
-            self.ground().origin.sync_filesystem(cx)?;
+        if self.context().origin.is_online() {
+            self.context().origin.sync_filesystem(cx)?;
         }
         failures.first().copied().map_or(Ok(()), Err)
     }
@@ -193,11 +202,11 @@ impl Changes {
     /// Records the writes that are still queued in memory, or sends them.
     pub fn empty_queue(&self) {
         let cx = Context::background(Who::Owner);
-        self.ground().log.files().iter().for_each(|file| _ = self.turn(&cx, file));
+        self.context().log.files().iter().for_each(|file| _ = self.turn(&cx, file));
     }
 
-    fn ground(&self) -> &Ground {
-        &self.behind.ground
+    fn context(&self) -> &ChangeContext {
+        &self.write_back.context
     }
 
     pub fn writer(
@@ -207,14 +216,14 @@ impl Changes {
         descriptor: Arc<OriginFile>,
     ) -> Arc<Writer> {
         let session = by.filter(|_| self.may_record()).and_then(|cx| cx.caller.session());
-        let writer = self.ground().writers.add(file, descriptor, session);
+        let writer = self.context().writers.add(file, descriptor, session);
         self.may_record().then(|| self.pending().note_opened(file.id()));
         writer
     }
 
     /// Appends a change and waits until the origin has it.
     pub fn submit(self: &Arc<Self>, cx: &Context, change: &Change) -> Result<Outcome> {
-        let outcome = self.behind.send(cx, change);
+        let outcome = self.write_back.send(cx, change);
         match change {
             Change::Edit(id, _) => self.look_after(*id),
             Change::Remove { link, .. } if outcome.is_ok() => self.note_taken(link, None),
@@ -225,12 +234,17 @@ impl Changes {
     }
 
     fn note_taken(&self, from: &Link, to: Option<&Link>) {
-        self.ground().names.turns().taken(from, to.is_none());
+        self.context().names.turns().taken(from, to.is_none());
         self.removed.lock().insert(from.mark(), (), Tick::NEVER, Tick::ZERO);
-        if let Some(from) =
-            self.pending().book().has_conflicts().then(|| self.behind.path_at(from)).flatten()
+        if let Some(from) = self
+            .pending()
+            .journal()
+            .has_conflicts()
+            .then(|| self.write_back.path_at(from))
+            .flatten()
         {
-            self.pending().note_moved(&from, to.and_then(|to| self.behind.path_at(to)).as_deref());
+            self.pending()
+                .note_moved(&from, to.and_then(|to| self.write_back.path_at(to)).as_deref());
         }
     }
 
@@ -241,8 +255,8 @@ impl Changes {
 
     /// A program is reading a file, which may be the version that has won a conflict.
     pub fn note_read(&self, cx: &Context, id: NodeId) -> Result<()> {
-        let path = || self.behind.path_of(id);
-        if self.behind.is_contested(path) && self.pending().item_of(id).is_none() {
+        let path = || self.write_back.path_of(id);
+        if self.write_back.is_contested(path) && self.pending().item_of(id).is_none() {
             cx.need(Reach::Disk)?;
             path().into_iter().for_each(|path| self.pending().note_read(&path));
         }
@@ -250,7 +264,7 @@ impl Changes {
     }
 
     /// Appends a write without waiting for it. `close` and `fsync` report how it went.
-    pub fn write_behind(
+    pub fn queue_write(
         self: &Arc<Self>,
         cx: &Context,
         file: &OpenFile,
@@ -258,7 +272,7 @@ impl Changes {
         offset: u64,
         data: &[u8],
     ) -> Result<()> {
-        self.ground().log.append_write(cx, file, writer, offset, data)?;
+        self.context().log.append_write(cx, file, writer, offset, data)?;
         self.look_after(file.id());
         Ok(())
     }
@@ -266,7 +280,7 @@ impl Changes {
     /// What `close` does. It needs the origin only if there is something to wait for.
     pub fn flush(self: &Arc<Self>, cx: &Context, id: NodeId, writer: &Arc<Writer>) -> Result<()> {
         // Whoever is sending may be in the middle of flushing this writer.
-        if writer.is_unflushed() || self.ground().log.has_entries(id) {
+        if writer.is_unflushed() || self.context().log.has_entries(id) {
             self.submit(cx, &Change::Edit(id, FileChange::Flush(writer.clone())))?;
         }
         writer.failure().map_or(Ok(()), Err)
@@ -274,42 +288,42 @@ impl Changes {
 
     /// Waits for the file's earlier changes, and keeps later ones back until the result is dropped.
     pub fn turn(&self, cx: &Context, file: &OpenFile) -> Result<Turn<'_>> {
-        self.behind.turn(cx, file.clone())
+        self.write_back.turn(cx, file.clone())
     }
 
     /// Makes the node's attributes those that its writes so far have led to.
     pub fn settle(&self, cx: &Context, id: NodeId) -> Result<()> {
-        let facts = self.ground().names.memory().facts(id)?;
+        let facts = self.context().names.memory().facts(id)?;
         if !(facts.has_queued_writes() || facts.is_changing()) {
             return Ok(());
         }
-        match self.behind.turn(cx, self.content.open(id)?)?.settle(cx) {
+        match self.write_back.turn(cx, self.content.open(id)?)?.settle(cx) {
             Err(Error::Os(_)) => Ok(()),
             outcome => outcome,
         }
     }
 
-    pub fn second_tries(&self) -> &Arc<SecondTries> {
-        &self.behind.namespace.second_tries
+    pub fn stale_retries(&self) -> &Arc<StaleRetries> {
+        &self.write_back.namespace.stale_retries
     }
 
-    /// Starts the file's *courier*, a job that sends the writes which nobody waits for, and asks for the
+    /// Starts the file's *flusher*, a job that sends the writes which nobody waits for, and asks for the
     /// version that they have made once they pause.
     fn look_after(self: &Arc<Self>, id: NodeId) {
-        if !self.ground().log.hire_courier(id) {
+        if !self.context().log.start_flusher(id) {
             return;
         }
         let changes = self.clone();
         self.runtime.spawn(move || {
-            let (Ground { origin, log, .. }, cx) =
-                (changes.ground(), Context::new(Who::Owner, Reach::Origin));
+            let (ChangeContext { origin, log, .. }, cx) =
+                (changes.context(), Context::new(Who::Owner, Reach::Origin));
             // The lane holds the node, so this finds it.
             let Ok(file) = changes.content.open(id) else { return };
             let mut edits = file.edits();
             while log.gather(id, origin.meter().round_trip().clamp(GATHER.0, GATHER.1)) {
                 // Asking a local disk costs nothing; elsewhere more writes may be coming.
                 if let Ok(turn) = changes.turn(&cx, &file)
-                    && (file.edits() == edits || !origin.habits().remote)
+                    && (file.edits() == edits || !origin.capabilities().remote)
                 {
                     let _ = turn.settle(&cx);
                 }
@@ -320,11 +334,11 @@ impl Changes {
 
     /// Waits until all that is in the log has gone, or the origin has.
     pub fn close(&self) {
-        let Ground { origin, log, .. } = self.ground();
-        if self.writes_behind() {
-            log.await_couriers(CLOSE_PATIENCE);
+        let ChangeContext { origin, log, .. } = self.context();
+        if self.records_changes() {
+            log.await_flushers(CLOSE_PATIENCE);
         }
-        while origin.is_online() && !log.await_couriers(CLOSE_PATIENCE) {
+        while origin.is_online() && !log.await_flushers(CLOSE_PATIENCE) {
             origin.suspect();
         }
         self.pending().close(STOP_PATIENCE);

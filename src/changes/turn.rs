@@ -15,7 +15,7 @@ use std::cell::Cell;
 use std::sync::Arc;
 
 /// What a turn works with.
-pub(super) struct Ground {
+pub(super) struct ChangeContext {
     pub origin: Origin,
     pub names: Arc<Names>,
     pub log: Log,
@@ -24,7 +24,7 @@ pub(super) struct Ground {
 
 /// While this is held, all earlier changes to the file have gone out, and later ones wait.
 pub(crate) struct Turn<'a> {
-    pub(super) ground: &'a Ground,
+    pub(super) context: &'a ChangeContext,
     front: Front<'a>,
     /// What the changes of this turn have touched since the version was last known.
     moved: Cell<Moved>,
@@ -42,8 +42,8 @@ impl Drop for Turn<'_> {
 }
 
 impl<'a> Turn<'a> {
-    pub(super) fn new(ground: &'a Ground, front: Front<'a>) -> Turn<'a> {
-        Turn { ground, front, moved: Cell::new(Moved::Metadata) }
+    pub(super) fn new(context: &'a ChangeContext, front: Front<'a>) -> Turn<'a> {
+        Turn { context, front, moved: Cell::new(Moved::Metadata) }
     }
 
     pub fn file(&self) -> &OpenFile {
@@ -51,11 +51,11 @@ impl<'a> Turn<'a> {
     }
 
     fn written(&self) -> Written {
-        self.ground.log.written(self.file().id())
+        self.context.log.written(self.file().id())
     }
 
     fn set_written(&self, written: Written) {
-        self.ground.log.set_written(self.file().id(), written);
+        self.context.log.set_written(self.file().id(), written);
     }
 
     pub(super) fn is_changing(&self) -> bool {
@@ -63,7 +63,7 @@ impl<'a> Turn<'a> {
     }
 
     fn look(&self, cx: &Context, open: Option<&OriginFile>, freshness: Freshness) -> Result<Seen> {
-        let Ground { origin, names, .. } = self.ground;
+        let ChangeContext { origin, names, .. } = self.context;
         match open.filter(|file| file.answers()) {
             Some(file) => file.stat(cx, freshness),
             None => names.lookups().with_subject(cx, self.file().id(), |file| {
@@ -84,10 +84,10 @@ impl<'a> Turn<'a> {
             // Whoever else writes to a file that its maker still has open is racing with the maker.
             let is_own = through.is_some_and(Writer::is_maker);
             let freshness =
-                if is_own { self.ground.origin.after_change() } else { Freshness::Forced };
+                if is_own { self.context.origin.after_change() } else { Freshness::Forced };
             match self.look(cx, through.map(|writer| &**writer.descriptor()), freshness) {
                 Ok(seen) => {
-                    let is_same = self.ground.names.intake().of_node(cx, self.file().id(), &seen);
+                    let is_same = self.context.names.intake().of_node(cx, self.file().id(), &seen);
                     if !is_same && through.is_none() {
                         return Err(STALE);
                     }
@@ -105,7 +105,7 @@ impl<'a> Turn<'a> {
     /// For a change whose result does not depend on the version before it.
     pub(super) fn begin_blind(&self) {
         if !self.is_changing() {
-            self.ground.names.edits().begin(self.file().watch());
+            self.context.names.edits().begin(self.file().watch());
         }
     }
 
@@ -155,18 +155,18 @@ impl<'a> Turn<'a> {
     /// The change did not happen.
     pub(super) fn cancel(&self) {
         if self.written().writer().is_none() {
-            self.ground.names.edits().cancel(self.file().watch());
+            self.context.names.edits().cancel(self.file().watch());
         }
     }
 
     fn abandon(&self) {
         self.set_written(Written::Settled);
-        self.ground.names.edits().abandon(self.file().watch());
+        self.context.names.edits().abandon(self.file().watch());
     }
 
     /// Asks for the version that the change has made.
     pub(super) fn finish(&self, cx: &Context, through: Option<&Writer>) -> Result<()> {
-        self.finish_with(cx, through, self.ground.origin.after_change())
+        self.finish_with(cx, through, self.context.origin.after_change())
     }
 
     /// [`Turn::finish`] for a change whose reply may not have carried the attributes.
@@ -188,14 +188,14 @@ impl<'a> Turn<'a> {
         let look = || self.look(cx, open, freshness).inspect_err(|_| self.abandon());
         let mut seen = look()?;
         if let Some(written) = unsettled.as_ref().map(|writer| writer.descriptor())
-            && written.habits().delays_mtime
+            && written.capabilities().delays_mtime
             && seen.attr.mtime == self.file().facts().attr.mtime
         {
             // The origin's descriptor is closed only after the program's, which may look at once.
             let now = Some(TimeChange::Now);
             let touch = AttrChange { atime: now, mtime: now, ..AttrChange::default() };
             let _ =
-                self.ground.origin.set_attr(&cx.as_user(written.who()), written.subject(), &touch);
+                self.context.origin.set_attr(&cx.as_user(written.who()), written.subject(), &touch);
             seen = look()?;
         }
         self.conclude(&seen);
@@ -208,7 +208,7 @@ impl<'a> Turn<'a> {
     }
 
     pub(super) fn conclude(&self, seen: &Seen) {
-        self.ground.names.edits().conclude(self.file().watch(), seen, self.moved.get());
+        self.context.names.edits().conclude(self.file().watch(), seen, self.moved.get());
         self.set_written(Written::Settled);
     }
 
@@ -216,12 +216,12 @@ impl<'a> Turn<'a> {
     pub(super) fn lose_write(&self, writer: &Writer, error: Error) {
         writer.fail(error);
         let in_copy = error != Error::Offline || self.is_changing();
-        self.ground.names.edits().lose_write(self.file().watch(), in_copy);
+        self.context.names.edits().lose_write(self.file().watch(), in_copy);
     }
 
     /// Has the origin's client send all that it has buffered of the file.
     pub fn flush_all(&self, cx: &Context) {
-        self.ground
+        self.context
             .writers
             .of(self.file().id())
             .iter()
@@ -230,7 +230,7 @@ impl<'a> Turn<'a> {
 
     /// [`Turn::flush`] where the program has closed nothing.
     pub(super) fn flush_early(&self, cx: &Context, writer: &Writer) {
-        if !writer.descriptor().habits().flush_may_end_file {
+        if !writer.descriptor().capabilities().flush_may_end_file {
             self.flush(cx, writer);
         }
     }
@@ -238,7 +238,7 @@ impl<'a> Turn<'a> {
     pub(super) fn flush(&self, cx: &Context, writer: &Writer) {
         if let Err(error) = writer.flush(cx) {
             writer.fail(error);
-            self.ground.names.edits().lose_write(self.file().watch(), true);
+            self.context.names.edits().lose_write(self.file().watch(), true);
         }
     }
 }

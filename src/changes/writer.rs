@@ -134,7 +134,8 @@ impl Writer {
 
     pub(super) fn descriptor_for(&self, cx: &Context, append: bool) -> Result<Arc<OriginFile>> {
         let flags = self.descriptor.flags() & (OFlag::O_ACCMODE | OFlag::O_APPEND);
-        if flags.contains(OFlag::O_APPEND) == append || !self.descriptor.habits().appends_as_opened
+        if flags.contains(OFlag::O_APPEND) == append
+            || !self.descriptor.capabilities().appends_as_opened
         {
             return Ok(self.descriptor.clone());
         }

@@ -2,12 +2,12 @@
 
 use super::change::{Delivery, FileChange, Outcome, Write};
 use super::log::BATCH;
-use super::turn::{Ground, Turn};
+use super::turn::{ChangeContext, Turn};
 use super::writer::Writer;
 use crate::call::{Context, Who};
 use crate::content::Edit;
 use crate::error::{Error, Result, STALE};
-use crate::names::{Displaced, Staleness};
+use crate::names::{LostNameCount, Staleness};
 use crate::origin::{AttrChange, Freshness, OriginFile, Subject};
 use nix::errno::Errno;
 use nix::fcntl::OFlag;
@@ -24,10 +24,10 @@ pub(super) fn send(turn: &Turn<'_>, cx: &Context, change: &FileChange) -> Result
         FileChange::Write(_) => false,
         FileChange::Flush(_) | FileChange::Sync { .. } => true,
         // Otherwise a `close` is yet to come.
-        _ => !turn.ground.writers.of(turn.file().id()).iter().any(|writer| writer.is_unflushed()),
+        _ => !turn.context.writers.of(turn.file().id()).iter().any(|writer| writer.is_unflushed()),
     };
     if is_acknowledged {
-        turn.ground.names.edits().save();
+        turn.context.names.edits().save();
     }
     outcome
 }
@@ -115,8 +115,13 @@ pub(super) fn write(turn: &Turn<'_>, cx: &Context, write: &Write) -> Result<usiz
 }
 
 /// Where the origin tells files apart, the file is shown to be the node's own before it is emptied.
-fn open_empty(turn: &Turn<'_>, cx: &Context, flags: OFlag, since: Displaced) -> Result<OriginFile> {
-    let (origin, file) = (&turn.ground.origin, turn.file());
+fn open_empty(
+    turn: &Turn<'_>,
+    cx: &Context,
+    flags: OFlag,
+    since: LostNameCount,
+) -> Result<OriginFile> {
+    let (origin, file) = (&turn.context.origin, turn.file());
     turn.begin_blind();
     let edit = turn.edit(cx)?;
     let open = || {
@@ -146,7 +151,7 @@ fn set_attr(
     change: &AttrChange,
     through: Option<&Writer>,
 ) -> Result<()> {
-    let (Ground { origin, names, .. }, file) = (turn.ground, turn.file());
+    let (ChangeContext { origin, names, .. }, file) = (turn.context, turn.file());
     if change.size.is_none() && file.facts().was_removed() && file.descriptor().is_none() {
         // The origin no longer has it, so only those who hold it here can tell.
         names.edits().set_attr_of_removed(file.watch(), change);
@@ -155,7 +160,7 @@ fn set_attr(
     if change.size.is_some() {
         turn.test_assumption(cx);
     }
-    if change.mtime.is_some() && origin.habits().delays_mtime {
+    if change.mtime.is_some() && origin.capabilities().delays_mtime {
         // Settling the writes can set the time, so it must come first.
         let _ = turn.settle(cx);
     }
@@ -184,7 +189,7 @@ fn set_attr(
         turn.moves_mtime();
     }
     let finished = turn.finish(cx, through);
-    if through.is_none() && change.size.is_some() && !turn.ground.writers.has(file.id()) {
+    if through.is_none() && change.size.is_some() && !turn.context.writers.has(file.id()) {
         file.keep_own_writes(cx);
     }
     result.and(finished)
@@ -197,7 +202,7 @@ fn set_xattr(
     value: Option<&[u8]>,
     flags: i32,
 ) -> Result<()> {
-    let (Ground { origin, names, .. }, file) = (turn.ground, turn.file());
+    let (ChangeContext { origin, names, .. }, file) = (turn.context, turn.file());
     // The kernel removes a file's capabilities for whoever writes to it, and has checked the
     // rights of anyone who asks for that outright.
     let owner = cx.as_user(&Who::Owner);
@@ -279,7 +284,7 @@ fn copy_range(
 }
 
 fn sync(turn: &Turn<'_>, cx: &Context, own: Option<&Arc<Writer>>, data_only: bool) -> Result<()> {
-    let writers = turn.ground.writers.of(turn.file().id());
+    let writers = turn.context.writers.of(turn.file().id());
     if writers.is_empty() {
         return match turn.file().any_descriptor(cx) {
             // No name leads to it, so there is nothing to make last.

@@ -8,7 +8,7 @@ use super::url::{Scheme, Url};
 use crate::config::{Offline, Options};
 use crate::control::message::TextPath;
 use crate::handover::{Packer, Unpacked, state};
-use crate::mounts::{Hidden, Hideout, Latest};
+use crate::mounts::{Hidden, HiddenMount, Latest};
 use anyhow::Result;
 use parking_lot::Mutex;
 use std::os::fd::{AsFd, OwnedFd};
@@ -18,7 +18,7 @@ use std::time::Duration;
 
 pub(crate) struct Client {
     url: Url,
-    pub hideout: Arc<Hideout>,
+    pub hidden_mount: Arc<HiddenMount>,
     secrets: Mutex<Secrets>,
     complaints: Mutex<Option<Arc<Complaints>>>,
     is_stopped: AtomicBool,
@@ -29,8 +29,8 @@ pub(crate) struct Client {
 impl Client {
     /// Not yet connected.
     pub fn new(url: Url) -> Client {
-        let (hideout, secrets, complaints, is_stopped, connecting) = Default::default();
-        Client { url, hideout, secrets, complaints, is_stopped, connecting }
+        let (hidden_mount, secrets, complaints, is_stopped, connecting) = Default::default();
+        Client { url, hidden_mount, secrets, complaints, is_stopped, connecting }
     }
 
     /// For `mount`. Fails only if the cache is no way out: the client is missing, or an answer was wrong.
@@ -69,7 +69,7 @@ impl Client {
             if is_refused { Secrets::default() } else { answers.secrets.clone() };
         let (hidden, complaints) = outcome?;
         *self.complaints.lock() = (invocation.scheme == Scheme::Sftp).then(|| Arc::new(complaints));
-        Ok(self.hideout.replace(Some(hidden)))
+        Ok(self.hidden_mount.replace(Some(hidden)))
     }
 
     /// The kernel's cifs client does so once it has lost its session, even with a password that was refused.
@@ -88,7 +88,7 @@ impl Client {
 
     fn fail(&self, error: anyhow::Error) -> Failure {
         let failure = Failure(format!("{error:#}"));
-        self.hideout.set_error(failure.0.clone());
+        self.hidden_mount.set_error(failure.0.clone());
         failure
     }
 
@@ -102,7 +102,7 @@ impl Client {
         let mut complaints = self.complaints.lock();
         let (said, is_open) = complaints.as_ref().map_or((None, true), |it| it.take());
         complaints.take_if(|_| !is_open);
-        said.iter().for_each(|said| self.hideout.set_error(said.clone()));
+        said.iter().for_each(|said| self.hidden_mount.set_error(said.clone()));
         (said, !is_open)
     }
 
@@ -117,7 +117,7 @@ impl Client {
     }
 
     pub fn hand_over(&self, packer: &mut Packer) -> state::Client {
-        let Latest { mount, error } = self.hideout.state();
+        let Latest { mount, error } = self.hidden_mount.state();
         let mount = mount.and_then(|hidden| {
             Some(state::HiddenMount {
                 top: packer.add(hidden.clone(), |it| Some(it.top.as_fd()))?,
@@ -133,7 +133,7 @@ impl Client {
 
     pub fn take_over(url: Url, left: state::Client, fds: &mut Unpacked) -> Client {
         let client = Client::new(url);
-        client.hideout.replace(left.mount.and_then(|mount| {
+        client.hidden_mount.replace(left.mount.and_then(|mount| {
             let (top, table) = (fds.take(mount.top)?, fds.take(mount.table)?.into());
             Some(Hidden {
                 top,
@@ -142,7 +142,7 @@ impl Client {
                 lag: mount.lag_seconds.map(Duration::from_secs),
             })
         }));
-        left.error.into_iter().for_each(|error| client.hideout.set_error(error));
+        left.error.into_iter().for_each(|error| client.hidden_mount.set_error(error));
         *client.complaints.lock() =
             fds.take(left.complaints).map(|fd| Arc::new(Complaints(fd.into())));
         *client.secrets.lock() = Secrets(left.secrets);

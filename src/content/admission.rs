@@ -3,9 +3,9 @@
 use super::file::File;
 use crate::config::Admit;
 use crate::names::Facts;
-use crate::quota::Shelf;
+use crate::quota::CopyState;
 use crate::quota::protocol::Pages;
-use crate::reuse::{Event, Outcome, Read};
+use crate::reuse::{Observation, Outcome, Read};
 use rustc_hash::FxBuildHasher;
 use std::hash::BuildHasher;
 
@@ -22,7 +22,7 @@ impl File {
     pub fn note_use(&self, bytes: u64, hit: bool) {
         let facts = self.facts();
         let outcome = match facts.copy {
-            Some(copy) if hit && copy.shelf == Shelf::Pinned => Outcome::Pinned,
+            Some(copy) if hit && copy.state == CopyState::Pinned => Outcome::Pinned,
             _ if hit => Outcome::Hit,
             Some(_) => Outcome::Fetched,
             None if self.shared.is_excluded(self.id(), &facts) => return,
@@ -31,7 +31,7 @@ impl File {
         let version = FxBuildHasher.hash_one((facts.attr.size, facts.attr.mtime)) as u32;
         let pages = Pages::for_bytes(bytes.min(facts.attr.size)).0;
         if pages > 0 {
-            self.shared.copies.note(self.id(), Event::Read(Read { version, pages, outcome }));
+            self.shared.copies.note(self.id(), Observation::Read(Read { version, pages, outcome }));
         }
     }
 }

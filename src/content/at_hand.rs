@@ -40,9 +40,9 @@ enum Kept {
 
 /// One file's place for its copy.
 #[derive(Clone, Default)]
-pub(super) struct Slot(Arc<Mutex<Kept>>);
+pub(super) struct KeptOpen(Arc<Mutex<Kept>>);
 
-impl Slot {
+impl KeptOpen {
     /// The copy, if it is the one at `place` and nobody has removed or cut its file.
     pub fn get(&self, place: CopyRef) -> Option<Arc<Copy>> {
         match &*self.0.lock() {
@@ -69,7 +69,7 @@ pub(super) struct AtHand {
     allowance: usize,
     count: AtomicUsize,
     /// The slots in use, but for those that a sweep has taken out.
-    slots: Mutex<Vec<Slot>>,
+    slots: Mutex<Vec<KeptOpen>>,
 }
 
 impl AtHand {
@@ -82,7 +82,7 @@ impl AtHand {
         })
     }
 
-    pub fn keep(self: &Arc<Self>, slot: &Slot, copy: &Arc<Copy>) {
+    pub fn keep(self: &Arc<Self>, slot: &KeptOpen, copy: &Arc<Copy>) {
         let mut kept = slot.0.lock();
         let is_new = matches!(*kept, Kept::Nothing);
         if is_new && self.count.load(Relaxed) >= self.allowance {

@@ -2,14 +2,14 @@
 
 use super::file::{EditCount, Need, OpenFile, Undo};
 use super::source::ATTEMPTS;
-use super::state::{Holding, State};
+use super::state::{FileState, Holding};
 use crate::call::{Context, Reach};
 use crate::copies::{BLOCK, Blocks, Copy, Fault};
 use crate::error::Result;
 use crate::names::Claim;
 use crate::origin::{Freshness, OriginFile, Returns, Seen};
 use crate::quota::protocol::Pages;
-use crate::quota::{NoRoom, Shelf, Urgency};
+use crate::quota::{CopyState, NoRoom, Urgency};
 use nix::fcntl::OFlag;
 use std::ops::Range;
 use std::sync::Arc;
@@ -46,7 +46,7 @@ enum Gap {
     Free(Range<u64>),
 }
 
-fn find_gap(state: &State, copy: &Copy, mut blocks: Range<u64>, returns: Returns) -> Gap {
+fn find_gap(state: &FileState, copy: &Copy, mut blocks: Range<u64>, returns: Returns) -> Gap {
     let claims = || state.claims.iter().filter(|claim| claim.0 == returns).map(|(_, claim)| claim);
     let mut found = Gap::None;
     while let Some(gap) = copy.first_gap(blocks.clone(), CHUNK / BLOCK) {
@@ -114,7 +114,7 @@ impl OpenFile {
             state.claims.push(claim.clone());
             drop(state);
             let claimed =
-                Undo(self, |state: &mut State| state.claims.retain(|other| *other != claim));
+                Undo(self, |state: &mut FileState| state.claims.retain(|other| *other != claim));
             match self.fetch_gap(cx, &copy, &source, gap, urgency, edits)? {
                 Fetched::Stored => {
                     drop(claimed);
@@ -181,13 +181,13 @@ impl OpenFile {
 
     /// Whether the last check of the version keeps nobody waiting for the link.
     fn completes_at_once(&self, cx: &Context) -> bool {
-        cx.background || !self.shared.origin.habits().remote
+        cx.background || !self.shared.origin.capabilities().remote
     }
 
     /// Saves progress now and then, and has a whole copy checked and filed.
     fn stored(&self, cx: &Context, copy: &Arc<Copy>, source: Arc<OriginFile>) {
         let (runtime, (mut state, facts)) = (self.shared.runtime, self.current());
-        if !state.holding.is(copy) || copy.place().shelf != Shelf::Partial {
+        if !state.holding.is(copy) || copy.place().state != CopyState::Partial {
             return;
         }
         state.holding.gain_blocks();
@@ -220,8 +220,8 @@ impl OpenFile {
             return Ok(());
         };
         drop(state);
-        if copy.place().shelf == Shelf::Partial && facts.named {
-            let trusts_fstat = !origin.habits().renews_only_at_open || copy.size() <= ONE_GO;
+        if copy.place().state == CopyState::Partial && facts.named {
+            let trusts_fstat = !origin.capabilities().renews_only_at_open || copy.size() <= ONE_GO;
             let seen = match source.filter(|_| trusts_fstat) {
                 Some(source) => source.stat(cx, Freshness::Forced)?,
                 None => {

@@ -1,14 +1,14 @@
 //! One file, and its copy while it is in use: finding that, starting one, and losing it.
 
-use super::at_hand::Slot;
+use super::at_hand::KeptOpen;
 use super::shared::Shared;
-use super::state::{Holding, Sharing, State};
+use super::state::{FileState, Holding, Sharing};
 use crate::call::{Context, Reach};
 use crate::copies::{Blocks, Copy, Fault, NodeId, Ready};
 use crate::error::{Error, Result};
 use crate::names::{Facts, Watch};
 use crate::origin::{OriginFile, Stamp};
-use crate::quota::Shelf;
+use crate::quota::CopyState;
 use crate::quota::protocol::Pages;
 use crate::work::Signal;
 use parking_lot::{Mutex, MutexGuard};
@@ -46,11 +46,11 @@ pub(crate) enum Need {
 pub(crate) struct File {
     pub(super) shared: Arc<Shared>,
     watch: Watch,
-    pub(super) state: Mutex<State>,
+    pub(super) state: Mutex<FileState>,
     /// Raised whenever something in `state` that others wait for has changed.
     pub(super) changed: Signal,
     edits: AtomicU64,
-    pub(super) at_hand: Slot,
+    pub(super) at_hand: KeptOpen,
     /// Held while the copy is being verified.
     pub(super) verifying: Mutex<()>,
 }
@@ -79,20 +79,23 @@ impl Drop for OpenFile {
         self.watch.remove_user(|| {
             self.put_copy_away(&mut state);
             // The hidden name that a remote origin has given it goes too, and with that a link.
-            if state.spare.as_ref().is_some_and(|spare| spare.is_open() && spare.habits().remote)
+            if state
+                .spare
+                .as_ref()
+                .is_some_and(|spare| spare.is_open() && spare.capabilities().remote)
                 && self.facts().named
             {
                 self.watch.expect_change(UNHIDING);
             }
-            *state = State { generation: state.generation, ..State::default() };
+            *state = FileState { generation: state.generation, ..FileState::default() };
         });
     }
 }
 
 /// Runs `undo` on the state when dropped, and wakes whoever waits.
-pub(super) struct Undo<'a, F: FnMut(&mut State)>(pub &'a File, pub F);
+pub(super) struct Undo<'a, F: FnMut(&mut FileState)>(pub &'a File, pub F);
 
-impl<F: FnMut(&mut State)> Drop for Undo<'_, F> {
+impl<F: FnMut(&mut FileState)> Drop for Undo<'_, F> {
     fn drop(&mut self) {
         (self.1)(&mut self.0.state.lock());
         self.0.changed.raise();
@@ -106,10 +109,13 @@ pub(super) fn readiness(cx: &Context) -> Ready {
 impl File {
     pub(super) fn new(shared: Arc<Shared>, watch: Watch) -> File {
         File {
-            state: Mutex::new(State { generation: watch.facts().generation, ..State::default() }),
+            state: Mutex::new(FileState {
+                generation: watch.facts().generation,
+                ..FileState::default()
+            }),
             changed: shared.runtime.signal(),
             edits: AtomicU64::new(0),
-            at_hand: Slot::default(),
+            at_hand: KeptOpen::default(),
             verifying: Mutex::new(()),
             shared,
             watch,
@@ -148,13 +154,13 @@ impl File {
     }
 
     /// Locks the state, having dropped whatever belongs to an earlier version.
-    pub(super) fn current(&self) -> (MutexGuard<'_, State>, Facts) {
+    pub(super) fn current(&self) -> (MutexGuard<'_, FileState>, Facts) {
         let mut state = self.state.lock();
         let facts = self.align(&mut state);
         (state, facts)
     }
 
-    pub(super) fn align(&self, state: &mut State) -> Facts {
+    pub(super) fn align(&self, state: &mut FileState) -> Facts {
         let facts = self.facts();
         if std::mem::replace(&mut state.generation, facts.generation) != facts.generation {
             // Without identities, the writers may hold a file that has been replaced.
@@ -168,7 +174,7 @@ impl File {
 
     /// Closes the source of a file that can be opened again by its name. One that has just changed may lose
     /// both its name and its copy at any moment, so that stays open for its readers.
-    pub(super) fn close_source(&self, state: &mut State, facts: &Facts) {
+    pub(super) fn close_source(&self, state: &mut FileState, facts: &Facts) {
         if !facts.named {
             return;
         }
@@ -227,7 +233,7 @@ impl File {
     pub(super) fn find_copy(
         &self,
         cx: &Context,
-        state: &mut State,
+        state: &mut FileState,
         facts: &Facts,
         need: Need,
     ) -> Result<Option<Arc<Copy>>> {
@@ -238,7 +244,7 @@ impl File {
         };
         let mut blocks = None;
         if open.as_ref().is_none_or(|copy| !copy.has_blocks())
-            && (need == Need::Blocks || place.shelf == Shelf::Partial)
+            && (need == Need::Blocks || place.state == CopyState::Partial)
         {
             let store = self.shared.names.store();
             blocks = store.blocks_at_hand(self.id(), place, facts.attr.size);
@@ -265,7 +271,7 @@ impl File {
             None => Copy::open(copies, self.id(), place, facts.attr.size, blocks, readiness(cx))
                 .and_then(|copy| {
                     // It may go on passthrough, where no read can be turned to the origin.
-                    if copy.size() >= LARGE && place.shelf != Shelf::Partial {
+                    if copy.size() >= LARGE && place.state != CopyState::Partial {
                         copy.probe(readiness(cx))?;
                     }
                     Ok(Arc::new(copy))
@@ -289,7 +295,7 @@ impl File {
     }
 
     /// Starts an empty copy, unless this file is not to be cached, or has one that is out of reach.
-    pub(super) fn start_copy(&self, state: &mut State, facts: &Facts) -> Option<Arc<Copy>> {
+    pub(super) fn start_copy(&self, state: &mut FileState, facts: &Facts) -> Option<Arc<Copy>> {
         let (shared, size) = (&self.shared, facts.attr.size);
         let has_one = self.facts().copy.is_some();
         if has_one || matches!(state.holding, Holding::Declined) || shared.closing.load(Relaxed) {
@@ -309,7 +315,7 @@ impl File {
 
     /// Tells the node where its copy is now, and the store its blocks if `what` says so. If the
     /// version has moved on meanwhile, removes the copy.
-    pub(super) fn register(&self, state: &mut State, copy: &Arc<Copy>, what: Need) -> bool {
+    pub(super) fn register(&self, state: &mut FileState, copy: &Arc<Copy>, what: Need) -> bool {
         let place = copy.place();
         let blocks = (what == Need::Blocks).then(|| copy.with_blocks(Blocks::clone)).flatten();
         let current = self.watch.set_copy(state.generation, place, blocks.as_ref());
@@ -323,7 +329,7 @@ impl File {
     }
 
     /// Removes the copy. The file's version is not in question, so the kernel's pages stay good.
-    pub(super) fn lose_copy(&self, state: &mut State, fault: Option<&Fault>) {
+    pub(super) fn lose_copy(&self, state: &mut FileState, fault: Option<&Fault>) {
         let open = state.holding.copy().map(|copy| copy.place());
         if open.is_some() {
             state.holding = Holding::Unopened;
@@ -340,7 +346,7 @@ impl File {
     }
 
     /// Removes the copy, and makes no other while the file stays in use.
-    pub(super) fn decline(&self, state: &mut State) {
+    pub(super) fn decline(&self, state: &mut FileState) {
         self.lose_copy(state, None);
         state.holding = Holding::Declined;
     }
@@ -365,9 +371,10 @@ impl File {
     }
 
     /// Saves which blocks a partial copy has, so that its fetch can be resumed.
-    pub(super) fn put_copy_away(&self, state: &mut State) {
+    pub(super) fn put_copy_away(&self, state: &mut FileState) {
         let facts = self.align(state);
-        let partial = state.holding.unsaved().filter(|copy| copy.place().shelf == Shelf::Partial);
+        let partial =
+            state.holding.unsaved().filter(|copy| copy.place().state == CopyState::Partial);
         match partial.cloned() {
             Some(copy)
                 if facts.is_changing() || copy.missing() == Pages::for_bytes(copy.size()) =>

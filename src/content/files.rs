@@ -11,9 +11,9 @@ use crate::copies::{Copies, Fault, NodeId};
 use crate::error::Result;
 use crate::names::{Facts, Names, OpenFiles};
 use crate::origin::{Attr, Origin, OriginFile};
-use crate::quota::Shelf;
+use crate::quota::CopyState;
 use crate::quota::protocol::Pages;
-use crate::reuse::Event;
+use crate::reuse::Observation;
 use crate::settings::Settings;
 use crate::work::Runtime;
 use parking_lot::Mutex;
@@ -30,7 +30,7 @@ const CLOSE_POLL: Duration = Duration::from_millis(2);
 /// What the cache holds of one file.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Cached {
-    pub shelf: Option<Shelf>,
+    pub state: Option<CopyState>,
     pub bytes: u64,
     pub pinned: bool,
 }
@@ -119,14 +119,16 @@ impl Content {
         let Ok(facts) = self.shared.names.memory().facts(id) else { return Cached::default() };
         let (size, pinned) = (facts.attr.size, facts.is_pinned());
         let held = match facts.copy {
-            _ if size == 0 => Some((if pinned { Shelf::Pinned } else { Shelf::Complete }, 0)),
+            _ if size == 0 => {
+                Some((if pinned { CopyState::Pinned } else { CopyState::Complete }, 0))
+            }
             Some(copy) => {
                 let bytes = self.shared.copies.holds(id, copy).filter(|bytes| *bytes > 0);
-                bytes.map(|bytes| (copy.shelf, bytes.min(size)))
+                bytes.map(|bytes| (copy.state, bytes.min(size)))
             }
             None => None,
         };
-        Cached { shelf: held.map(|held| held.0), bytes: held.map_or(0, |held| held.1), pinned }
+        Cached { state: held.map(|held| held.0), bytes: held.map_or(0, |held| held.1), pinned }
     }
 
     /// Counts as a use of a file that need not be open, for the order in which cleaners evict.
@@ -135,8 +137,8 @@ impl Content {
             return;
         };
         self.shared.copies.touch(id, copy);
-        if copy.shelf == Shelf::Complete {
-            self.shared.copies.note(id, Event::Stored(Pages::for_bytes(attr.size).0));
+        if copy.state == CopyState::Complete {
+            self.shared.copies.note(id, Observation::Stored(Pages::for_bytes(attr.size).0));
         }
     }
 
@@ -151,7 +153,7 @@ impl Content {
         file.lose_copy(&mut state, None);
         drop(state);
         file.watch().note_invalidated();
-        held.shelf.map(|_| held.bytes)
+        held.state.map(|_| held.bytes)
     }
 
     /// Checks a copy against its checksums and drops it if it fails. Gives its size and whether it was sound.

@@ -1,23 +1,23 @@
-//! What follows a copy's last block: it moves to its shelf.
+//! What follows a copy's last block: it moves to the folder of complete or pinned copies.
 
 use super::file::{EditCount, Need, OpenFile};
-use super::state::State;
+use super::state::FileState;
 use crate::access_log::Kind;
 use crate::call::{Context, Reach, Who};
 use crate::copies::{Copy, CopyRef, Fault};
 use crate::names::Facts;
 use crate::quota::protocol::Pages;
-use crate::quota::{Reservation, Shelf};
+use crate::quota::{CopyState, Reservation};
 use bytes::Bytes;
 use std::io::ErrorKind;
 use std::sync::Arc;
 
-fn shelf_for(facts: &Facts) -> Shelf {
-    if facts.is_pinned() { Shelf::Pinned } else { Shelf::Complete }
+fn state_for(facts: &Facts) -> CopyState {
+    if facts.is_pinned() { CopyState::Pinned } else { CopyState::Complete }
 }
 
 impl OpenFile {
-    /// Moves a whole copy to the shelf where it belongs. The caller has found, with `edits` as given,
+    /// Moves a whole copy to the folder where it belongs. The caller has found, with `edits` as given,
     /// that the origin still has its version.
     pub fn file_copy(&self, edits: EditCount) {
         let (mut state, facts) = self.current();
@@ -28,12 +28,12 @@ impl OpenFile {
             return self.lose_copy(&mut state, None);
         }
         let from = copy.place();
-        let shelf = shelf_for(&facts);
-        if from.shelf == shelf {
+        let wanted = state_for(&facts);
+        if from.state == wanted {
             return;
         }
-        match copy.shelve(shelf) {
-            Ok(()) if from.shelf == Shelf::Partial => self.filed(&mut state, &facts, &copy),
+        match copy.move_to(wanted) {
+            Ok(()) if from.state == CopyState::Partial => self.filed(&mut state, &facts, &copy),
             Ok(()) => drop(self.register(&mut state, &copy, Need::File)),
             Err(Fault::Hung(_)) => self.file_later(from, edits),
             Err(Fault::Disk(error)) if error.kind() == ErrorKind::NotFound => {
@@ -62,12 +62,12 @@ impl OpenFile {
             drop(state);
             return copy.put(0, data, room, || self.edits() == edits);
         }
-        copy.put_whole(data, room, shelf_for(&facts))?;
+        copy.put_whole(data, room, state_for(&facts))?;
         self.filed(&mut state, &facts, copy);
         Ok(true)
     }
 
-    fn filed(&self, state: &mut State, facts: &Facts, copy: &Arc<Copy>) {
+    fn filed(&self, state: &mut FileState, facts: &Facts, copy: &Arc<Copy>) {
         if !self.register(state, copy, Need::Blocks) {
             return;
         }

@@ -1,12 +1,12 @@
 //! What opening a file to read takes: a copy of its present version, or else the origin.
 
 use super::file::{Need, OpenFile, Undo};
-use super::state::State;
+use super::state::FileState;
 use crate::call::{Context, Reach, Who};
 use crate::copies::Copy;
 use crate::error::{Error, Result, STALE};
 use crate::names::{Certainty, Keeping};
-use crate::quota::Shelf;
+use crate::quota::CopyState;
 use crate::quota::protocol::Pages;
 use nix::errno::Errno;
 use std::sync::Arc;
@@ -24,13 +24,13 @@ impl OpenFile {
     /// Counts a program as opening the file until the guard is dropped.
     pub fn being_opened(&self) -> impl Drop {
         self.state.lock().openers += 1;
-        Undo(self, |state: &mut State| state.openers -= 1)
+        Undo(self, |state: &mut FileState| state.openers -= 1)
     }
 
     /// All of [`OpenFile::make_readable`] for a whole copy that needs nothing else, in one step.
     pub fn hit(&self, cx: &Context) -> Result<Option<Readable>> {
         let (shared, (mut state, facts)) = (&self.shared, self.current());
-        let plain = facts.copy.is_some_and(|copy| copy.shelf != Shelf::Partial)
+        let plain = facts.copy.is_some_and(|copy| copy.state != CopyState::Partial)
             && facts.keeping != Keeping::Guessed
             && facts.certainty != Certainty::Doubtful
             && !facts.is_due_for_proof
@@ -61,7 +61,7 @@ impl OpenFile {
         // A partial copy with every block is being checked or written if the origin's file is open.
         let open = state.source.file().is_some() || state.has_writers();
         Ok(facts.attr.size == 0
-            || copy.place().shelf != Shelf::Partial
+            || copy.place().state != CopyState::Partial
             || open && copy.missing() == Pages(0))
     }
 
@@ -83,16 +83,16 @@ impl OpenFile {
         let (mut state, facts) = self.current();
         let copy = state.holding.copy().cloned();
         let unsaved = state.holding.unsaved().is_some();
-        match copy.as_ref().map(|copy| (copy.place().shelf, copy.missing())) {
+        match copy.as_ref().map(|copy| (copy.place().state, copy.missing())) {
             // It was cut off before its last check, which opening it has now made up for.
-            Some((Shelf::Partial, Pages(0)))
+            Some((CopyState::Partial, Pages(0)))
                 if !unsaved && !state.has_writers() && !cx.stale_ok =>
             {
                 let edits = self.edits();
                 drop(state);
                 self.file_copy(edits);
             }
-            Some((Shelf::Complete | Shelf::Pinned, _)) => {
+            Some((CopyState::Complete | CopyState::Pinned, _)) => {
                 self.close_source(&mut state, &facts);
                 drop(state);
             }
@@ -100,7 +100,7 @@ impl OpenFile {
         }
         if let Some(copy) = &copy {
             copy.touch();
-            if whole && copy.place().shelf != Shelf::Partial {
+            if whole && copy.place().state != CopyState::Partial {
                 self.shared.at_hand.keep(&self.at_hand, copy);
             }
         }

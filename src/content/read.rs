@@ -8,7 +8,7 @@ use crate::copies::Blocks;
 use crate::error::{Error, Result, STALE};
 use crate::origin::OriginFile;
 use crate::quota::protocol::Pages;
-use crate::quota::{Shelf, Urgency};
+use crate::quota::{CopyState, Urgency};
 use bytes::Bytes;
 use nix::errno::Errno;
 use std::ops::Range;
@@ -24,7 +24,7 @@ impl OpenFile {
         let (state, facts) = self.current();
         let incomplete = !matches!(state.holding, Holding::Declined)
             && state.holding.copy().is_none_or(|copy| copy.missing() > Pages(0))
-            && facts.copy.is_none_or(|copy| copy.shelf == Shelf::Partial);
+            && facts.copy.is_none_or(|copy| copy.state == CopyState::Partial);
         incomplete.then_some(facts.attr.size)
     }
 

@@ -1,12 +1,12 @@
 //! Opens a file on the origin, and makes sure that it is the node's own.
 
 use super::file::{OpenFile, Undo};
-use super::state::{Source, State};
+use super::state::{FileState, Source};
 use crate::call::{Context, Reach, Who};
 use crate::error::{Error, Result, STALE};
-use crate::names::{Claim, Displaced};
+use crate::names::{Claim, LostNameCount};
 use crate::origin::{Freshness, OriginFile, Seen};
-use crate::quota::Shelf;
+use crate::quota::CopyState;
 use bytes::Bytes;
 use nix::errno::Errno;
 use nix::fcntl::OFlag;
@@ -34,7 +34,7 @@ impl OpenFile {
         cx.need(Reach::Origin)?;
         state.source = Source::Opening(returns);
         drop(state);
-        let _opening = Undo(self, |state: &mut State| {
+        let _opening = Undo(self, |state: &mut FileState| {
             if matches!(state.source, Source::Opening(_)) {
                 state.source = Source::Closed;
             }
@@ -132,7 +132,7 @@ impl OpenFile {
         &self,
         cx: &Context,
         flags: OFlag,
-        since: Displaced,
+        since: LostNameCount,
     ) -> Result<OriginFile> {
         match self.open_on_origin(cx, flags) {
             Ok((opened, _)) if self.facts().displaced == since || cx.is_last_try => Ok(opened),
@@ -208,8 +208,9 @@ impl OpenFile {
     /// name behind on a remote origin, so there a whole copy stands in for it, unless `always`.
     pub fn outlive_name(&self, cx: &Context, path: &Path, always: bool) {
         let (origin, (state, facts)) = (&self.shared.origin, self.current());
-        let whole = state.holding.copy().is_some_and(|copy| copy.place().shelf != Shelf::Partial)
-            && !self.shared.copies.disk().is_hung();
+        let whole =
+            state.holding.copy().is_some_and(|copy| copy.place().state != CopyState::Partial)
+                && !self.shared.copies.disk().is_hung();
         let held = state.descriptor();
         drop(state);
         let open = || {
@@ -217,7 +218,8 @@ impl OpenFile {
                 self.as_holder(cx, |cx| origin.open(cx, path, OFlag::O_RDONLY)).ok()?;
             seen.attr.same_file(&facts.attr).then(|| Arc::new(opened.labelled(self.id().0)))
         };
-        let spare = held.or_else(|| (always || !whole || !origin.habits().remote).then(open)?);
+        let spare =
+            held.or_else(|| (always || !whole || !origin.capabilities().remote).then(open)?);
         self.state.lock().spare = spare;
     }
 }

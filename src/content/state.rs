@@ -137,7 +137,7 @@ pub(super) enum Sharing {
 }
 
 #[derive(Default)]
-pub(super) struct State {
+pub(super) struct FileState {
     /// The generation that `holding`, `source` and `recent` belong to.
     pub generation: Generation,
     pub holding: Holding,
@@ -159,7 +159,7 @@ pub(super) struct State {
     pub sharing: Sharing,
 }
 
-impl State {
+impl FileState {
     pub fn has_writers(&self) -> bool {
         self.writers.iter().any(|writer| writer.strong_count() > 0)
     }

@@ -6,7 +6,7 @@ use super::file::{Need, OpenFile};
 use super::shared::Seal;
 use crate::call::{Context, Reach, Who};
 use crate::copies::Copy;
-use crate::quota::Shelf;
+use crate::quota::CopyState;
 use crate::table::Tick;
 
 fn seal(copy: &Copy) -> Option<Seal> {
@@ -17,7 +17,7 @@ fn seal(copy: &Copy) -> Option<Seal> {
 impl OpenFile {
     /// Whether the copy has been checked since it was last written. If not, that is begun.
     pub fn is_verified(&self, copy: &Copy) -> bool {
-        let Some(seal) = seal(copy).filter(|seal| seal.0.shelf != Shelf::Partial) else {
+        let Some(seal) = seal(copy).filter(|seal| seal.0.state != CopyState::Partial) else {
             return false;
         };
         let is_verified = self.has_seal(seal);

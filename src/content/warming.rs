@@ -6,7 +6,7 @@ use crate::call::{Context, Reach};
 use crate::copies::Blocks;
 use crate::error::Error;
 use crate::quota::protocol::Pages;
-use crate::quota::{NoRoom, Shelf, Urgency};
+use crate::quota::{CopyState, NoRoom, Urgency};
 use std::ops::Range;
 
 #[derive(Debug, thiserror::Error)]
@@ -24,7 +24,8 @@ impl OpenFile {
     pub fn start_warming(&self, cx: &Context) -> Result<u64, WarmError> {
         cx.need(Reach::Disk)?;
         let (copy, facts) = self.copy(cx, Need::File)?;
-        if facts.attr.size == 0 || copy.is_some_and(|copy| copy.place().shelf != Shelf::Partial) {
+        if facts.attr.size == 0 || copy.is_some_and(|copy| copy.place().state != CopyState::Partial)
+        {
             self.shared.names.lookups().revalidate(cx, self.id())?;
         } else {
             self.source(cx)?;
@@ -56,7 +57,7 @@ impl OpenFile {
         }
     }
 
-    /// Puts the copy on its shelf.
+    /// Files the copy as complete or pinned.
     pub fn finish_warming(&self, cx: &Context) -> Result<(), WarmError> {
         cx.need(Reach::Disk)?;
         self.copy(cx, Need::File)?.0.iter().for_each(|copy| copy.touch());

@@ -2,9 +2,9 @@
 
 use super::folder::Copies;
 use super::place::NodeId;
-use crate::quota::Shelf;
+use crate::quota::CopyState;
 use crate::quota::protocol::Pages;
-use crate::reuse::{Event, Refusal, Space};
+use crate::reuse::{Observation, Refusal, Space};
 use crate::table::Tick;
 use std::io;
 use std::time::Duration;
@@ -15,12 +15,12 @@ const REFUSAL_SHOWN: Duration = Duration::from_secs(60);
 
 impl Copies {
     fn space(&self) -> Space {
-        let (quota, pinned) = (&self.quota, self.quota.on(Shelf::Pinned));
+        let (quota, pinned) = (&self.quota, self.quota.on(CopyState::Pinned));
         let limit = quota.capacity() + pinned;
-        Space { limit: limit.0, pinned: pinned.0, evictable: quota.on(Shelf::Complete).0 }
+        Space { limit: limit.0, pinned: pinned.0, evictable: quota.on(CopyState::Complete).0 }
     }
 
-    pub fn note(&self, node: NodeId, event: Event) {
+    pub fn note(&self, node: NodeId, event: Observation) {
         self.history.note(self.runtime.now(), node.0, event);
     }
 

@@ -12,7 +12,7 @@ use super::target::{Target, open_file, open_on_helper, punch_out};
 use crate::buffer::{Buffer, narrow};
 use crate::disk::{Access, Call, DiskFile};
 use crate::quota::protocol::Pages;
-use crate::quota::{Reservation, Shelf, Urgency};
+use crate::quota::{CopyState, Reservation, Urgency};
 use bytes::Bytes;
 use nix::errno::Errno;
 use nix::sys::stat::{fstat, futimens};
@@ -68,7 +68,7 @@ impl Copy {
         let found = file.metadata()?;
         let body = Body { place, size, blocks };
         let file = Arc::new(DiskFile::new(copies.disk(), Some(file)));
-        if place.shelf == Shelf::Partial {
+        if place.state == CopyState::Partial {
             free_unrecorded(copies, &file, &found, &body, ready)?;
             copies.open_partial((node, place.tag), body.pages(), Presence::Made);
         } else if found.len() != size {
@@ -94,7 +94,9 @@ impl Copy {
         let is_intact = |file| {
             fstat(file).is_ok_and(|found| found.st_nlink > 0 && found.st_size as u64 == body.size)
         };
-        body.place == place && place.shelf != Shelf::Partial && self.file.get().is_ok_and(is_intact)
+        body.place == place
+            && place.state != CopyState::Partial
+            && self.file.get().is_ok_and(is_intact)
     }
 
     pub fn is_deleted(&self) -> bool {
@@ -224,15 +226,15 @@ impl Copy {
         Ok(true)
     }
 
-    /// [`Copy::put`] of the whole file into an empty copy, and [`Copy::shelve`], in one call.
+    /// [`Copy::put`] of the whole file into an empty copy, and [`Copy::move_to`], in one call.
     pub fn put_whole(
         &self,
         data: &Bytes,
         room: Reservation<'_>,
-        shelf: Shelf,
+        state: CopyState,
     ) -> Result<(), Fault> {
         let mut body = self.body.write();
-        let (to, bytes) = (CopyRef { shelf, ..body.place }, data.clone());
+        let (to, bytes) = (CopyRef { state, ..body.place }, data.clone());
         self.on_helper(body.place, move |call, target| {
             target.copies.quota.confirm()?;
             let file = target.file()?;
@@ -291,10 +293,10 @@ impl Copy {
         self.edit(move |body, file| body.forget(file, bytes, size).map(|()| Vec::new()))
     }
 
-    /// Moves the copy to another shelf, as just used.
-    pub fn shelve(&self, shelf: Shelf) -> Result<(), Fault> {
+    /// Moves the copy to the folder of another state, as just used.
+    pub fn move_to(&self, state: CopyState) -> Result<(), Fault> {
         let mut body = self.body.write();
-        let to = CopyRef { shelf, ..body.place };
+        let to = CopyRef { state, ..body.place };
         self.touched.store(unix_seconds(), Relaxed);
         self.on_helper(body.place, move |call, target| {
             let _ = futimens(target.file()?, &TimeSpec::UTIME_NOW, &TimeSpec::UTIME_OMIT);
@@ -335,7 +337,7 @@ impl Copy {
 impl Drop for Copy {
     fn drop(&mut self) {
         let place: CopyRef = self.body.get_mut().place;
-        if place.shelf == Shelf::Partial {
+        if place.state == CopyState::Partial {
             self.copies.close_partial((self.node, place.tag));
         }
     }
@@ -455,7 +457,7 @@ mod tests {
             let copies = copies(folder.path(), "1G");
             let copy = Copy::create(&copies, NodeId(2), 0);
             copy.write(0, &vec![7; 5000].into()).unwrap();
-            copy.shelve(Shelf::Complete).unwrap();
+            copy.move_to(CopyState::Complete).unwrap();
             let backing = copy.file.clone();
             delete(&copies, copy.place());
             drop(copy);
@@ -474,7 +476,7 @@ mod tests {
             let (copies, node) = (copies(folder.path(), "1G"), NodeId(2));
             let copy = Copy::create(&copies, node, 0);
             copy.write(0, &vec![7; 5000].into()).unwrap();
-            copy.shelve(Shelf::Complete).unwrap();
+            copy.move_to(CopyState::Complete).unwrap();
             let (place, file) = (copy.place(), copy.file.get().unwrap().try_clone().unwrap());
             let delete = || std::fs::remove_file(copies.path(node, place)).unwrap();
             drop(copy);

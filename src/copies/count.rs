@@ -2,7 +2,7 @@
 
 use super::folder::{Copies, Key, Partial, Presence, SHARDS, parse_name, shard_of};
 use super::place::{CopyRef, NodeId};
-use crate::quota::Shelf;
+use crate::quota::CopyState;
 use crate::quota::protocol::Pages;
 use crate::table::Tick;
 use std::ffi::OsStr;
@@ -14,7 +14,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
-/// "NAME PAGES" lines: the two shelves, then each partial copy, then `end`. Absent while mounted.
+/// "NAME PAGES" lines: complete and pinned copies, then each partial copy, then `end`. Absent while mounted.
 const COUNT_FILE: &str = "count";
 
 impl Copies {
@@ -28,8 +28,8 @@ impl Copies {
         }
         let mut text: String = format!(
             "complete {}\npinned {}\n",
-            self.quota.on(Shelf::Complete),
-            self.quota.on(Shelf::Pinned)
+            self.quota.on(CopyState::Complete),
+            self.quota.on(CopyState::Pinned)
         );
         for ((node, tag), partial) in self.partials.lock().iter() {
             let _ = writeln!(text, "{:x}-{tag:08x} {}", node.0, partial.pages);
@@ -84,7 +84,7 @@ impl Copies {
                 idle_since: Some(Tick::now()),
                 ..Partial::open(pages, Presence::Made)
             });
-            self.quota.book((Shelf::Partial, Pages(0)), (Shelf::Partial, pages), None);
+            self.quota.journal((CopyState::Partial, Pages(0)), (CopyState::Partial, pages), None);
         }
     }
 
@@ -95,12 +95,12 @@ impl Copies {
         for (number, shard) in self.shards.iter().enumerate() {
             let mut pages = shard.lock();
             let mut listed = Vec::new();
-            for shelf in [Shelf::Complete, Shelf::Pinned] {
+            for state in [CopyState::Complete, CopyState::Pinned] {
                 let found =
-                    entries(&self.folder(shelf, number)).filter_map(|entry| entry.metadata().ok());
-                pages[shelf as usize] = Pages(0);
+                    entries(&self.folder(state, number)).filter_map(|entry| entry.metadata().ok());
+                pages[state as usize] = Pages(0);
                 for file in found.filter(fs::Metadata::is_file) {
-                    pages[shelf as usize] += Pages::for_bytes(file.len());
+                    pages[state as usize] += Pages::for_bytes(file.len());
                     listed.push(file.ino());
                 }
             }
@@ -108,13 +108,13 @@ impl Copies {
         }
         let shards: Vec<_> = self.shards.iter().map(|shard| shard.lock()).collect();
         let total =
-            |shelf: Shelf| -> Pages { shards.iter().map(|pages| pages[shelf as usize]).sum() };
-        self.quota.recounted(total(Shelf::Complete), total(Shelf::Pinned));
+            |state: CopyState| -> Pages { shards.iter().map(|pages| pages[state as usize]).sum() };
+        self.quota.recounted(total(CopyState::Complete), total(CopyState::Pinned));
     }
 
     fn recount_partials(&self) {
         let known: Vec<Key> = self.partials.lock().keys().copied().collect();
-        let found = entries(&self.folder(Shelf::Partial, 0))
+        let found = entries(&self.folder(CopyState::Partial, 0))
             .filter_map(|entry| parse_name(&entry.file_name()));
         for (node, tag) in known.into_iter().chain(found) {
             let _no_move = self.shards[shard_of(node)].lock();
@@ -123,7 +123,8 @@ impl Copies {
             if self.partials.lock().get(&(node, tag)).is_some_and(is_new) {
                 continue;
             }
-            match fs::symlink_metadata(self.path(node, CopyRef { tag, shelf: Shelf::Partial })) {
+            match fs::symlink_metadata(self.path(node, CopyRef { tag, state: CopyState::Partial }))
+            {
                 Ok(file) => self.found_partial(
                     (node, tag),
                     Pages::for_bytes(file.len().min(file.blocks() * 512)),
@@ -134,7 +135,11 @@ impl Copies {
                         .lock()
                         .remove(&(node, tag))
                         .map_or(Pages(0), |partial| partial.pages);
-                    self.quota.book((Shelf::Partial, gone), (Shelf::Partial, Pages(0)), None);
+                    self.quota.journal(
+                        (CopyState::Partial, gone),
+                        (CopyState::Partial, Pages(0)),
+                        None,
+                    );
                 }
             }
         }
@@ -143,12 +148,12 @@ impl Copies {
     /// Every copy on disk.
     pub fn all(&self) -> impl Iterator<Item = (NodeId, CopyRef)> {
         let folders = (0..SHARDS)
-            .flat_map(|shard| [(Shelf::Complete, shard), (Shelf::Pinned, shard)])
-            .chain([(Shelf::Partial, 0)]);
-        folders.flat_map(|(shelf, shard)| {
-            let keys = entries(&self.folder(shelf, shard))
+            .flat_map(|shard| [(CopyState::Complete, shard), (CopyState::Pinned, shard)])
+            .chain([(CopyState::Partial, 0)]);
+        folders.flat_map(|(state, shard)| {
+            let keys = entries(&self.folder(state, shard))
                 .filter_map(|entry| parse_name(&entry.file_name()));
-            keys.map(move |(node, tag)| (node, CopyRef { tag, shelf }))
+            keys.map(move |(node, tag)| (node, CopyRef { tag, state }))
         })
     }
 }

@@ -7,8 +7,8 @@ use super::open::OpenCopies;
 use super::place::{CopyRef, Fault, NodeId, Ready};
 use crate::disk::{Access, CacheDisk, Call, Hung};
 use crate::quota::protocol::{FILES_DIR, LOCK_FILE, Pages};
-use crate::quota::{NoRoom, Quota, Reservation, Shelf, Urgency};
-use crate::reuse::{Event, History, Refusal};
+use crate::quota::{CopyState, NoRoom, Quota, Reservation, Urgency};
+use crate::reuse::{History, Observation, Refusal};
 use crate::table::Tick;
 use crate::work::Runtime;
 use nix::errno::Errno;
@@ -63,7 +63,7 @@ impl Partial {
 pub(crate) struct Copies {
     pub quota: Quota,
     pub(super) partials: Mutex<FxHashMap<Key, Partial>>,
-    /// Each shard's pages, by shelf. Its lock keeps a recount and a move apart. That is held during calls
+    /// Each shard's pages, by state. Its lock keeps a recount and a move apart. That is held during calls
     /// on the disk, so only helpers and the recount take it.
     pub(super) shards: [Mutex<[Pages; 3]>; SHARDS],
     /// Only `quota`'s ledger is taken under these locks.
@@ -93,11 +93,11 @@ impl Copies {
         &self.quota.disk
     }
 
-    pub(super) fn folder(&self, shelf: Shelf, shard: usize) -> PathBuf {
-        self.quota.id_dir.join(match shelf {
-            Shelf::Partial => PARTIAL_DIR.to_owned(),
-            Shelf::Complete => format!("{FILES_DIR}/{shard:02x}"),
-            Shelf::Pinned => format!("{PINNED_DIR}/{shard:02x}"),
+    pub(super) fn folder(&self, state: CopyState, shard: usize) -> PathBuf {
+        self.quota.id_dir.join(match state {
+            CopyState::Partial => PARTIAL_DIR.to_owned(),
+            CopyState::Complete => format!("{FILES_DIR}/{shard:02x}"),
+            CopyState::Pinned => format!("{PINNED_DIR}/{shard:02x}"),
         })
     }
 
@@ -107,19 +107,19 @@ impl Copies {
         let mut path = OsString::with_capacity(top.len() + 40);
         path.push(top);
         let (NodeId(id), tag, shard) = (node, copy.tag, shard_of(node));
-        let _ = match copy.shelf {
-            Shelf::Partial => write!(path, "/{PARTIAL_DIR}/{id:x}-{tag:08x}"),
-            Shelf::Complete => write!(path, "/{FILES_DIR}/{shard:02x}/{id:x}-{tag:08x}"),
-            Shelf::Pinned => write!(path, "/{PINNED_DIR}/{shard:02x}/{id:x}-{tag:08x}"),
+        let _ = match copy.state {
+            CopyState::Partial => write!(path, "/{PARTIAL_DIR}/{id:x}-{tag:08x}"),
+            CopyState::Complete => write!(path, "/{FILES_DIR}/{shard:02x}/{id:x}-{tag:08x}"),
+            CopyState::Pinned => write!(path, "/{PINNED_DIR}/{shard:02x}/{id:x}-{tag:08x}"),
         };
         path.into()
     }
 
     /// The folders whose files others may delete.
     pub fn exposed_folders(&self) -> impl Iterator<Item = PathBuf> {
-        [Shelf::Complete, Shelf::Pinned]
+        [CopyState::Complete, CopyState::Pinned]
             .into_iter()
-            .flat_map(move |shelf| (0..SHARDS).map(move |shard| self.folder(shelf, shard)))
+            .flat_map(move |state| (0..SHARDS).map(move |shard| self.folder(state, shard)))
     }
 
     pub fn top_folders(&self) -> [PathBuf; 3] {
@@ -150,8 +150,8 @@ impl Copies {
             }
         };
         let length = found.ok()?.len();
-        match copy.shelf {
-            Shelf::Partial => Some(self.partials.lock().get(&(node, copy.tag))?.pages.bytes()),
+        match copy.state {
+            CopyState::Partial => Some(self.partials.lock().get(&(node, copy.tag))?.pages.bytes()),
             _ => Some(length),
         }
     }
@@ -193,7 +193,7 @@ impl Copies {
 
     /// Drops the longest idle partial copy, if the idle ones take over a third as much as the complete ones.
     fn drop_crowding_partial(self: &Arc<Self>) -> bool {
-        let complete: Pages = self.quota.on(Shelf::Complete);
+        let complete: Pages = self.quota.on(CopyState::Complete);
         self.drop_idle_partial(|_, pages, _| Pages(pages.0 * 3) > complete)
     }
 
@@ -214,7 +214,7 @@ impl Copies {
         if !wanted || self.disk().is_hung() {
             return false;
         }
-        self.remove(node, CopyRef { tag, shelf: Shelf::Partial });
+        self.remove(node, CopyRef { tag, state: CopyState::Partial });
         true
     }
 
@@ -237,9 +237,9 @@ impl Copies {
     }
 
     pub(super) fn remove_here(&self, node: NodeId, copy: CopyRef) {
-        // By way of the partial shelf, so that a deletion seen on the others is never our own.
-        let doomed: CopyRef = CopyRef { shelf: Shelf::Partial, ..copy };
-        let moved = copy.shelf == Shelf::Partial
+        // By way of the folder of partial copies, so that a deletion seen on the others is never our own.
+        let doomed: CopyRef = CopyRef { state: CopyState::Partial, ..copy };
+        let moved = copy.state == CopyState::Partial
             || self.shift(&Call::default(), (node, copy), (node, doomed)).is_ok();
         let path = self.path(node, if moved { doomed } else { copy });
         let inode = fs::symlink_metadata(&path).ok().map(|found| found.ino());
@@ -291,7 +291,7 @@ impl Copies {
         let found = fs::symlink_metadata(&old)?;
         let whole = Pages::for_bytes(found.len());
         if fs::rename(&old, &new).is_err() {
-            make_folder(&self.folder(to.shelf, target))?;
+            make_folder(&self.folder(to.state, target))?;
             fs::rename(&old, &new)?;
         }
         if !call.is_accepted() {
@@ -300,28 +300,31 @@ impl Copies {
         }
         self.open[target].lock().moved(to, &found);
         let mut partials = self.partials.lock();
-        let before: Pages = match from.shelf {
-            Shelf::Partial => {
+        let before: Pages = match from.state {
+            CopyState::Partial => {
                 partials.remove(&(old_node, from.tag)).map_or(Pages(0), |partial| partial.pages)
             }
             _ => whole,
         };
-        let after: Pages =
-            if (from.shelf, to.shelf) == (Shelf::Partial, Shelf::Partial) { before } else { whole };
-        if to.shelf == Shelf::Partial {
+        let after: Pages = if (from.state, to.state) == (CopyState::Partial, CopyState::Partial) {
+            before
+        } else {
+            whole
+        };
+        if to.state == CopyState::Partial {
             partials.insert((node, to.tag), Partial::open(after, Presence::Made));
         }
-        high.as_deref_mut().filter(|_| source > target).unwrap_or(&mut low)[from.shelf as usize] -=
+        high.as_deref_mut().filter(|_| source > target).unwrap_or(&mut low)[from.state as usize] -=
             before;
-        high.as_deref_mut().filter(|_| target > source).unwrap_or(&mut low)[to.shelf as usize] +=
+        high.as_deref_mut().filter(|_| target > source).unwrap_or(&mut low)[to.state as usize] +=
             after;
-        if from.shelf == Shelf::Complete {
-            self.history.note(self.runtime.now(), old_node.0, Event::Removed);
+        if from.state == CopyState::Complete {
+            self.history.note(self.runtime.now(), old_node.0, Observation::Removed);
         }
-        if to.shelf == Shelf::Complete {
-            self.history.note(self.runtime.now(), node.0, Event::Stored(after.0));
+        if to.state == CopyState::Complete {
+            self.history.note(self.runtime.now(), node.0, Observation::Stored(after.0));
         }
-        self.quota.book((from.shelf, before), (to.shelf, after), None);
+        self.quota.journal((from.state, before), (to.state, after), None);
         Ok(())
     }
 
@@ -334,9 +337,9 @@ impl Copies {
     ) -> Result<(), Fault> {
         let mut partials = self.partials.lock();
         let partial: &mut Partial = partials.get_mut(&key).ok_or(Fault::Missing)?;
-        self.quota.book(
-            (Shelf::Partial, std::mem::replace(&mut partial.pages, pages)),
-            (Shelf::Partial, pages),
+        self.quota.journal(
+            (CopyState::Partial, std::mem::replace(&mut partial.pages, pages)),
+            (CopyState::Partial, pages),
             spent,
         );
         Ok(())
@@ -345,9 +348,9 @@ impl Copies {
     pub(super) fn open_partial(&self, key: Key, pages: Pages, presence: Presence) {
         let mut partials = self.partials.lock();
         let before: Option<Partial> = partials.insert(key, Partial::open(pages, presence));
-        self.quota.book(
-            (Shelf::Partial, before.map_or(Pages(0), |partial| partial.pages)),
-            (Shelf::Partial, pages),
+        self.quota.journal(
+            (CopyState::Partial, before.map_or(Pages(0), |partial| partial.pages)),
+            (CopyState::Partial, pages),
             None,
         );
     }

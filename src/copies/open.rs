@@ -3,7 +3,7 @@
 
 use super::place::{CopyRef, NodeId};
 use crate::quota::protocol::Pages;
-use crate::quota::{Quota, Shelf};
+use crate::quota::{CopyState, Quota};
 use rustc_hash::FxHashMap;
 use std::collections::hash_map::Entry;
 use std::fs::Metadata;
@@ -19,8 +19,8 @@ pub(super) enum Location {
 
 impl Location {
     pub fn of(place: CopyRef, file: &Metadata) -> Location {
-        match place.shelf {
-            Shelf::Partial => Location::Partial,
+        match place.state {
+            CopyState::Partial => Location::Partial,
             _ => Location::Whole(place, Pages::for_bytes(file.len())),
         }
     }
@@ -66,9 +66,9 @@ impl OpenCopies {
         match inode.and_then(|inode| self.0.get_mut(&inode)) {
             Some(open) if open.location == Location::Partial => {
                 open.location = Location::Deleted(pages);
-                quota.keep_deleted(Some(Shelf::Partial), pages);
+                quota.keep_deleted(Some(CopyState::Partial), pages);
             }
-            _ => quota.book((Shelf::Partial, pages), (Shelf::Partial, Pages(0)), None),
+            _ => quota.journal((CopyState::Partial, pages), (CopyState::Partial, Pages(0)), None),
         }
     }
 
@@ -77,7 +77,7 @@ impl OpenCopies {
         let Some(open) = self.0.get_mut(&inode) else { return Pages(0) };
         let Location::Whole(place, pages) = open.location else { return Pages(0) };
         open.location = Location::Deleted(pages);
-        quota.keep_deleted(Some(place.shelf), pages);
+        quota.keep_deleted(Some(place.state), pages);
         pages
     }
 

@@ -1,7 +1,7 @@
 //! How a copy is named, and what can go wrong with one.
 
 use crate::disk::Hung;
-use crate::quota::{NoRoom, Shelf};
+use crate::quota::{CopyState, NoRoom};
 use std::io;
 use std::num::NonZeroU32;
 
@@ -14,14 +14,14 @@ pub(crate) struct NodeId(pub u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct CopyRef {
     pub tag: NonZeroU32,
-    pub shelf: Shelf,
+    pub state: CopyState,
 }
 
 impl CopyRef {
     pub fn fresh() -> CopyRef {
         CopyRef {
             tag: NonZeroU32::new(fastrand::u32(..)).unwrap_or(NonZeroU32::MIN),
-            shelf: Shelf::Partial,
+            state: CopyState::Partial,
         }
     }
 }

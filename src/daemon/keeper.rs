@@ -137,8 +137,8 @@ impl Keeper {
     fn watch_copies(&self) {
         let Some(inotify) = &self.inotify else { return };
         // The third is that of partial copies, which come and go all the time.
-        for shelf in &self.fs.copies.top_folders()[..2] {
-            let _ = inotify.add_watch(shelf, Events::IN_CREATE | Events::IN_DELETE);
+        for folder in &self.fs.copies.top_folders()[..2] {
+            let _ = inotify.add_watch(folder, Events::IN_CREATE | Events::IN_DELETE);
         }
         for folder in self.fs.copies.exposed_folders() {
             let _ = inotify.add_watch(&folder, Events::IN_DELETE);

@@ -1,12 +1,12 @@
 //! Puts a mount together, anew or from what an earlier process has left.
 
-use super::estate::Estate;
 use super::follower::Follower;
 use super::holder::Holder;
 use super::keeper::Keeper;
 use super::orders::{Order, Orders};
 use super::pins::Pins;
 use super::predecessor::Predecessor;
+use super::resources::MountResources;
 use super::running::Running;
 use super::status::Mount;
 use super::{reconnect, server};
@@ -15,15 +15,15 @@ use crate::client::Client;
 use crate::config::{Offline, Options};
 use crate::control;
 use crate::copies::{Copies, Layout};
+use crate::crash_state::CrashState;
 use crate::disk::CacheDisk;
 use crate::fs::{Continuity, Fs, Parts};
 use crate::fuse::{Connection, Top, shake_hands};
 use crate::handover::{Message, Plan, state};
-use crate::memo::Memo;
 use crate::mounts::{self, Attached};
 use crate::names::Store;
 use crate::origin::{Origin, Place, System, Unreachable};
-use crate::pending::{Book, Hold};
+use crate::pending::{Hold, Journal};
 use crate::quota::Quota;
 use crate::quota::protocol::{Pages, Status};
 use crate::text::escape;
@@ -65,7 +65,7 @@ impl Daemon {
         let copies = Arc::new(Copies::new(SYSTEM, quota));
         let id_dir = copies.quota.id_dir.clone();
         let is_new = !id_dir.exists();
-        let (mut layout, book) =
+        let (mut layout, journal) =
             open_cache(&copies, predecessor.as_mut().and_then(|it| it.lock.take()))?;
         let store = Store::new(SYSTEM, &options, copies.clone());
         predecessor.iter().for_each(|it| store.succeed(it.left.session.ids));
@@ -77,7 +77,7 @@ impl Daemon {
             let (origin, covered) = open_origin(
                 (&plan, client.as_deref()),
                 &options,
-                (&store, &book),
+                (&store, &journal),
                 predecessor.as_mut(),
             )?;
             let open_log = |path: &Path| AccessLog::open(path, options.access_log_flush);
@@ -93,15 +93,16 @@ impl Daemon {
                 let _ = std::fs::remove_dir_all(&id_dir);
             }
         })?;
-        let memo = Memo::new()
+        let crash_state = CrashState::new()
             .inspect_err(|error| log::warn!("the mount will not outlast a crash: {error}"));
-        let mut continuity = Continuity { memo: memo.unwrap_or_default(), ..Continuity::default() };
+        let mut continuity =
+            Continuity { crash_state: crash_state.unwrap_or_default(), ..Continuity::default() };
         if let Some(Predecessor { mount, left, .. }) = &mut predecessor {
             store.take_up(take(&mut left.names));
             (continuity.life, continuity.names_in_doubt) =
                 (mount.life, take(&mut left.names_in_doubt));
         }
-        let predecessor = predecessor.map(|predecessor| (predecessor, book.hold()));
+        let predecessor = predecessor.map(|predecessor| (predecessor, journal.hold()));
         let runtime = SYSTEM;
         let fs = Fs::new(Parts {
             runtime,
@@ -109,7 +110,7 @@ impl Daemon {
             origin,
             store,
             copies,
-            book,
+            journal,
             access_log,
             continuity,
         });
@@ -154,7 +155,7 @@ impl Daemon {
             running.end(Ok(()))?;
             return Err(error).with_context(|| format!("cannot mount on {}", escape(&mountpoint)));
         }
-        running.estate.holder.tell(&Message::Serving);
+        running.resources.holder.tell(&Message::Serving);
         Ok(running)
     }
 
@@ -181,9 +182,17 @@ impl Daemon {
             command.map(|command| Follower::start(fs.clone(), command, follow.is_none()));
         let (origin, mountpoint) = (plan.origin.0.clone(), plan.mountpoint.0.clone());
         let [covered, lock, unmounter] = [covered, lock, unmounter].map(|fd| fd.map(Arc::new));
-        let estate =
-            Estate { holder, plan, mount, fuse: Arc::new(fuse), covered, client, lock, unmounter };
-        estate
+        let resources = MountResources {
+            holder,
+            plan,
+            mount,
+            fuse: Arc::new(fuse),
+            covered,
+            client,
+            lock,
+            unmounter,
+        };
+        resources
             .deposit(&fs)
             .context("cannot leave the mount's state with the process that holds it")?;
         if let Some(follow) = follow {
@@ -196,10 +205,10 @@ impl Daemon {
             work::spawn(move || fs.names.store().recall_inherited());
         }
         if mount.life > 0 || !mount.is_nested {
-            estate.holder.tell(&Message::Serving);
+            resources.holder.tell(&Message::Serving);
         }
         if let Some(client) =
-            estate.client.clone().filter(|_| fs.settings.get().offline != Offline::Always)
+            resources.client.clone().filter(|_| fs.settings.get().offline != Offline::Always)
         {
             reconnect::start(fs.clone(), client, orders.clone());
         }
@@ -208,12 +217,15 @@ impl Daemon {
         let mount =
             Arc::new(Mount { fs, origin, mountpoint, follower, started, restarts, orders, pins });
         server::start(mount.clone(), listener);
-        Ok(Running { mount, estate, connection, keeper: keeper.start(), orders: taken })
+        Ok(Running { mount, resources, connection, keeper: keeper.start(), orders: taken })
     }
 }
 
 /// There is no layout if the disk cannot be used. `lock` is the folder's lock, if a predecessor left it.
-fn open_cache(copies: &Arc<Copies>, lock: Option<OwnedFd>) -> Result<(Option<Layout>, Arc<Book>)> {
+fn open_cache(
+    copies: &Arc<Copies>,
+    lock: Option<OwnedFd>,
+) -> Result<(Option<Layout>, Arc<Journal>)> {
     let claimed =
         Layout::claim_with(&copies.quota.cache_dir, &copies.quota.id_dir, lock.map(Into::into));
     let layout = match claimed {
@@ -223,17 +235,17 @@ fn open_cache(copies: &Arc<Copies>, lock: Option<OwnedFd>) -> Result<(Option<Lay
         }
         layout => Some(layout?),
     };
-    let book = Book::new(SYSTEM, copies.clone());
-    let folder = escape(book.folder());
+    let journal = Journal::new(SYSTEM, copies.clone());
+    let folder = escape(journal.folder());
     if layout.is_some() {
-        book.open().with_context(|| format!("cannot read the pending changes in {folder}"))?;
+        journal.open().with_context(|| format!("cannot read the pending changes in {folder}"))?;
     } else {
         ensure!(
-            !book.folder().exists(),
+            !journal.folder().exists(),
             "{folder} holds pending changes, but its disk cannot be used; mend that first"
         );
     }
-    Ok((layout, book))
+    Ok((layout, journal))
 }
 
 /// Also gives the origin's top folder, if the mount covers it. A successor does not wait for the origin
@@ -241,12 +253,12 @@ fn open_cache(copies: &Arc<Copies>, lock: Option<OwnedFd>) -> Result<(Option<Lay
 fn open_origin(
     (plan, client): (&Plan, Option<&Client>),
     options: &Options,
-    (store, book): (&Store, &Book),
+    (store, journal): (&Store, &Journal),
     mut predecessor: Option<&mut Predecessor>,
 ) -> Result<(Origin, Option<OwnedFd>)> {
     let (path, always_offline) = (&*plan.origin.0, options.offline == Offline::Always);
     let passed = predecessor.as_mut().and_then(|it| it.source.take());
-    let remembered = book.source().or(store.remembered().source).or(passed);
+    let remembered = journal.source().or(store.remembered().source).or(passed);
     let cached = remembered.is_some();
     if always_offline && !cached {
         bail!(
@@ -263,7 +275,7 @@ fn open_origin(
                 .transpose()?,
         };
         let place = match (client, &covered) {
-            (Some(client), _) => Place::Hidden(client.hideout.clone()),
+            (Some(client), _) => Place::Hidden(client.hidden_mount.clone()),
             (None, Some(covered)) => Place::Covered(path.to_owned(), covered.try_clone()?),
             (None, None) => Place::Path(path.to_owned()),
         };
@@ -275,7 +287,7 @@ fn open_origin(
     match predecessor {
         _ if always_offline => {}
         Some(predecessor) => origin.start_as(predecessor.health()),
-        None => connect(&origin, (path, options), (store, book), cached)?,
+        None => connect(&origin, (path, options), (store, journal), cached)?,
     }
     Ok((origin, covered))
 }
@@ -283,13 +295,13 @@ fn open_origin(
 fn connect(
     origin: &Origin,
     (path, options): (&Path, &Options),
-    (store, book): (&Store, &Book),
+    (store, journal): (&Store, &Journal),
     cached: bool,
 ) -> Result<()> {
     let patience =
         if cached { FIRST_ANSWER } else { options.origin_timeout.unwrap_or(FIRST_CONTACT) };
     let mut found = origin.connect(patience);
-    if let Some(Err(Unreachable::Replaced(source))) = book.source().is_none().then_some(&found) {
+    if let Some(Err(Unreachable::Replaced(source))) = journal.source().is_none().then_some(&found) {
         let source = source.clone();
         store.forget_everything(&source);
         origin.adopt(source);

@@ -3,7 +3,6 @@
 mod above;
 mod closer;
 mod command;
-mod estate;
 mod follower;
 mod holder;
 mod keeper;
@@ -17,6 +16,7 @@ mod reconnect;
 mod record;
 mod recount;
 mod reload;
+mod resources;
 mod running;
 mod server;
 mod status;

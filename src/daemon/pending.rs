@@ -148,7 +148,7 @@ pub(super) fn finish(fs: &Fs) {
         pending.sync(scope, Patience::WhileOnline, |_| !offer.is_taken());
     }
     if let count @ 1.. = pending.totals().changes {
-        let folder = escape(pending.book().folder());
+        let folder = escape(pending.journal().folder());
         log::warn!(
             "changes that are still pending: {count}. They stay in {folder}, and the next mount sends them"
         );

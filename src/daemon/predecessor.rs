@@ -2,11 +2,11 @@
 
 use crate::client::{Client, Url};
 use crate::copies::NodeId;
+use crate::crash_state::Recalled;
 use crate::fs::Fs;
 use crate::fuse::Connection;
 use crate::handover::state::{Finished, Left, Outage, State};
 use crate::handover::{Plan, Start, Unpacked, state, unpack};
-use crate::memo::Recalled;
 use crate::origin::{Health, Source};
 use crate::pending::Hold;
 use crate::work;
@@ -42,11 +42,11 @@ impl Predecessor {
     pub fn read(parcel: &OwnedFd, start: Start) -> Result<Predecessor> {
         let (state, mut fds) = unpack::<State>(parcel).context("cannot read the mount's state")?;
         let (left, finished) = match state.left {
-            Left::Memo(memo) => {
-                let memo = fds
-                    .take(memo)
+            Left::CrashState(crash_state) => {
+                let crash_state = fds
+                    .take(crash_state)
                     .context("the daemon before had no memory to leave its state in")?;
-                (Recalled::read(memo)?, None)
+                (Recalled::read(crash_state)?, None)
             }
             Left::Session(session, pipe) => {
                 (Recalled { session: *session, ..Recalled::default() }, fds.take(pipe))

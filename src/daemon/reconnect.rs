@@ -26,7 +26,7 @@ pub(super) fn start(fs: Fs, client: Arc<Client>, orders: Orders) {
         // Each probe would be a login, so only the tries below, with their pauses, may reach the server.
         let orders = orders.clone();
         client
-            .hideout
+            .hidden_mount
             .give_up_failed_mounts(move |failed| orders.give(Order::ClientFailed(failed)));
     }
     work::service("reconnect", move || {
@@ -43,7 +43,7 @@ pub(super) fn start(fs: Fs, client: Arc<Client>, orders: Orders) {
             let is_lost = is_well && client.has_lost_session() && fs.content.open_count() == 0;
             lost = is_lost.then(|| lost.unwrap_or_else(Instant::now));
             if lost.is_some_and(|since| since.elapsed() >= RELOGIN) {
-                client.hideout.note_failure(Errno::ECONNRESET);
+                client.hidden_mount.note_failure(Errno::ECONNRESET);
                 doubted = Some(Instant::now());
                 fs.origin.suspect();
             }

@@ -3,8 +3,8 @@
 //! Until the pause has found a moment at which that can be done, every step can be taken back. After
 //! it, the holder has the whole state, and starts this same program again if the new one fails.
 
-use super::estate::Estate;
 use super::keeper;
+use super::resources::MountResources;
 use super::status::Mount;
 use crate::fs::{Fs, Unfinished};
 use crate::fuse::Connection;
@@ -51,16 +51,16 @@ impl Pipe {
 /// After an error this process serves as before.
 pub(super) fn prepare(
     fs: &Fs,
-    estate: &Estate,
+    resources: &MountResources,
     connection: &mut Connection,
     settings: Vec<String>,
 ) -> Result<Vec<u64>> {
-    let (holder, has_settings) = (&estate.holder, !settings.is_empty());
+    let (holder, has_settings) = (&resources.holder, !settings.is_empty());
     // An answer to an earlier offer may have come too late.
     while holder.hear(Some(Duration::ZERO))?.is_some() {}
     let amended =
-        has_settings.then(|| estate.amended_plan(Amendment::Reload(settings))).transpose()?;
-    holder.offer(amended.as_ref().unwrap_or(&estate.plan))?;
+        has_settings.then(|| resources.amended_plan(Amendment::Reload(settings))).transpose()?;
+    holder.offer(amended.as_ref().unwrap_or(&resources.plan))?;
     let prepared = match holder.hear(Some(PATIENCE))? {
         Some((Message::Accepted, _)) => pause(fs, connection),
         Some((Message::Failed(reason), _)) => Err(anyhow!(reason)),
@@ -70,13 +70,13 @@ pub(super) fn prepare(
 }
 
 fn pause(fs: &Fs, connection: &mut Connection) -> Result<Vec<u64>> {
-    let (began, book, mut patience) = (Instant::now(), fs.changes.pending().book(), PAUSES.0);
+    let (began, journal, mut patience) = (Instant::now(), fs.changes.pending().journal(), PAUSES.0);
     loop {
-        let hold = book.hold();
-        wait(Instant::now() + ROUND, || !book.is_sending() || !fs.origin.is_online());
+        let hold = journal.hold();
+        wait(Instant::now() + ROUND, || !journal.is_sending() || !fs.origin.is_online());
         // What the disk takes now, it need not take in the pause.
         let is_sound =
-            !fs.copies.disk().is_hung() && fs.names.store().settle() && book.sync().is_ok();
+            !fs.copies.disk().is_hung() && fs.names.store().settle() && journal.sync().is_ok();
         ensure!(is_sound, "the cache disk cannot be used, and the mount's names would be lost");
         let (deadline, mut outcome) = (Instant::now() + patience, Err("a request is being read"));
         if connection.pause(deadline)? {
@@ -130,7 +130,7 @@ fn find_moment(fs: &Fs, connection: &Connection) -> Result<Vec<u64>, &'static st
 /// Gives the holder the state. An error leaves this process unable to serve.
 pub(super) fn hand_over(
     mount: &Mount,
-    (estate, connection, keeper): (&Estate, &Connection, keeper::Handle),
+    (resources, connection, keeper): (&MountResources, &Connection, keeper::Handle),
     begun: Vec<u64>,
 ) -> Result<Leaving> {
     let (fs, (reader, writer)) = (&mount.fs, io::pipe()?);
@@ -155,7 +155,7 @@ pub(super) fn hand_over(
         Health::Offline(why) => Some(Outage::Offline(why)),
     };
     let left = Left::Session(Box::new(session), packer.add(reader, |it| Some(it.as_fd())));
-    estate.holder.give(&Message::HandOver, &estate.pack(fs, packer, left)?)?;
+    resources.holder.give(&Message::HandOver, &resources.pack(fs, packer, left)?)?;
     Ok(Leaving { fs: fs.clone(), leftovers, pipe })
 }
 

@@ -1,7 +1,7 @@
 //! A mount that is being served. Its main thread takes orders one at a time, until one ends it.
 
-use super::estate::Estate;
 use super::orders::{Order, Orders, Verdict};
+use super::resources::MountResources;
 use super::status::Mount;
 use super::{keeper, pending, reload};
 use crate::fuse::Connection;
@@ -29,7 +29,7 @@ const ABORTED: &str = "it was aborted, as by umount -f or a request timeout; mou
 
 pub(crate) struct Running {
     pub(super) mount: Arc<Mount>,
-    pub(super) estate: Estate,
+    pub(super) resources: MountResources,
     pub(super) connection: Connection,
     pub(super) keeper: keeper::Handle,
     pub(super) orders: Receiver<Order>,
@@ -46,10 +46,10 @@ impl Running {
         loop {
             match self.orders.recv()? {
                 Order::Stop => {
-                    mounts::detach_all(self.estate.mount.device);
+                    mounts::detach_all(self.resources.mount.device);
                     return self.end(Ok(()));
                 }
-                Order::Ended(Ok(())) if was_aborted(self.estate.mount.device) => {
+                Order::Ended(Ok(())) if was_aborted(self.resources.mount.device) => {
                     return self.end(Err(io::Error::other(ABORTED)));
                 }
                 Order::Ended(outcome) => return self.end(outcome),
@@ -60,7 +60,7 @@ impl Running {
                     self.mount.pins.follow_renames(&self.mount.fs);
                     match reload::prepare(
                         &self.mount.fs,
-                        &self.estate,
+                        &self.resources,
                         &mut self.connection,
                         settings,
                     ) {
@@ -73,26 +73,26 @@ impl Running {
     }
 
     fn let_go(&self, hidden: Option<Arc<Hidden>>, delay: Duration) {
-        let _ = self.estate.deposit(&self.mount.fs);
+        let _ = self.resources.deposit(&self.mount.fs);
         // The holder must not be the last to let go of the old mount, since that can block.
         work::after(delay, move || work::spawn(move || drop(hidden)));
     }
 
     fn set(&mut self, settings: Vec<String>) -> Result<()> {
-        let plan = self.estate.amended_plan(Amendment::Set(settings.clone()))?;
+        let plan = self.resources.amended_plan(Amendment::Set(settings.clone()))?;
         self.mount.fs.retune(&settings)?;
-        self.estate.plan = plan;
-        Ok(self.estate.deposit(&self.mount.fs)?)
+        self.resources.plan = plan;
+        Ok(self.resources.deposit(&self.mount.fs)?)
     }
 
     fn leave(self, begun: Vec<u64>, verdict: Verdict) -> Result<()> {
-        let Running { mount, estate, connection, keeper, orders } = self;
-        let leaving = reload::hand_over(&mount, (&estate, &connection, keeper), begun)?;
+        let Running { mount, resources, connection, keeper, orders } = self;
+        let leaving = reload::hand_over(&mount, (&resources, &connection, keeper), begun)?;
         std::thread::scope(|scope| {
-            let heard = estate.holder.hear(None);
+            let heard = resources.holder.hear(None);
             // Any earlier, finishing would have slowed the successor's start.
             scope.spawn(|| leaving.finish());
-            scope.spawn(|| estate.client.iter().for_each(|client| client.stop()));
+            scope.spawn(|| resources.client.iter().for_each(|client| client.stop()));
             let outcome = match heard {
                 Ok(Some((Message::Failed(reason), _))) => {
                     Err(not_reloaded(&mount, anyhow!(reason)))
@@ -112,20 +112,21 @@ impl Running {
     }
 
     pub(super) fn end(self, outcome: io::Result<()>) -> Result<()> {
-        let Running { mount, estate, keeper, orders, .. } = self;
+        let Running { mount, resources, keeper, orders, .. } = self;
         drop(orders);
         if outcome.is_err() {
-            mounts::detach_all(estate.mount.device);
+            mounts::detach_all(resources.mount.device);
         }
-        estate.holder.tell(&Message::Unmounted);
-        while !matches!(estate.holder.hear(None), Ok(Some((Message::Unmounted, _))) | Err(_)) {}
+        resources.holder.tell(&Message::Unmounted);
+        while !matches!(resources.holder.hear(None), Ok(Some((Message::Unmounted, _))) | Err(_)) {}
         mount.follower.iter().for_each(|follower| follower.stop());
-        estate.client.iter().for_each(|client| client.stop());
+        resources.client.iter().for_each(|client| client.stop());
         pending::finish(&mount.fs);
         mount.pins.follow_renames(&mount.fs);
         mount.fs.close();
         keeper.stop();
-        if let Some(hidden) = estate.client.and_then(|client| client.hideout.replace(None)) {
+        if let Some(hidden) = resources.client.and_then(|client| client.hidden_mount.replace(None))
+        {
             let (going, gone) = mpsc::channel::<()>();
             work::spawn(move || drop((hidden, going)));
             let _ = gone.recv_timeout(LETTING_GO);

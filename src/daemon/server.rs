@@ -9,7 +9,7 @@ use crate::call::{Who, owner_uid};
 use crate::content::Cached;
 use crate::control::message::{FileState, FileStatus, Reply, Request, TextPath};
 use crate::control::socket::{self, Peer};
-use crate::quota::Shelf;
+use crate::quota::CopyState;
 use crate::work;
 use anyhow::{Result, ensure};
 use std::io::BufReader;
@@ -140,12 +140,12 @@ fn answer(
 }
 
 fn file_status(command: &Command<'_>, found: Found) -> Reply {
-    let Cached { shelf, bytes, pinned } = command.fs.content.cached(found.node.id);
-    let state: FileState = match shelf {
+    let Cached { state, bytes, pinned } = command.fs.content.cached(found.node.id);
+    let state: FileState = match state {
         None => FileState::Absent,
-        Some(Shelf::Partial) => FileState::Partial,
-        Some(Shelf::Complete) => FileState::Complete,
-        Some(Shelf::Pinned) => FileState::Pinned,
+        Some(CopyState::Partial) => FileState::Partial,
+        Some(CopyState::Complete) => FileState::Complete,
+        Some(CopyState::Pinned) => FileState::Pinned,
     };
     Reply::File(FileStatus {
         path: TextPath(found.path),

@@ -10,7 +10,7 @@ use crate::control::message::{
 use crate::fs::Fs;
 use crate::origin::Health;
 use crate::quota::protocol::cleaner_running;
-use crate::quota::{Quota, Shelf};
+use crate::quota::{CopyState, Quota};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -55,7 +55,7 @@ impl Mount {
             state,
             state_reason,
             used_bytes: quota.used().bytes(),
-            pinned_bytes: quota.on(Shelf::Pinned).bytes(),
+            pinned_bytes: quota.on(CopyState::Pinned).bytes(),
             max_bytes: fs.settings.get().max_size,
             free_bytes: disk.map_or(0, |disk| disk.free.bytes()),
             min_free_bytes: disk.map_or(0, |disk| disk.floor.bytes()),

@@ -9,7 +9,7 @@ use crate::control::message::{Reply, TextPath};
 use crate::copies::NodeId;
 use crate::fs::Owners;
 use crate::quota::protocol::Pages;
-use crate::quota::{NoRoom, Shelf};
+use crate::quota::{CopyState, NoRoom};
 use anyhow::{Result, ensure};
 use nix::errno::Errno;
 use parking_lot::Mutex;
@@ -28,7 +28,7 @@ const ROOM_PATIENCE: Duration = Duration::from_secs(10);
 const ROOM_POLL: Duration = Duration::from_millis(20);
 
 #[derive(Default)]
-struct Plan {
+struct WarmPlan {
     files: u64,
     size: u64,
     /// The size in whole pages.
@@ -78,7 +78,7 @@ pub(super) fn run(command: &Command<'_>, paths: &[TextPath], pin: bool) -> Resul
         cancelled: false.into(),
         out_of_room: false.into(),
     };
-    let Plan { files, size, bytes, missing_bytes, pinned_bytes, whole_files } = job.plan();
+    let WarmPlan { files, size, bytes, missing_bytes, pinned_bytes, whole_files } = job.plan();
     let room_bytes = command.fs.copies.quota.capacity().bytes() + pinned_bytes;
     let heard = command.say_now(&Reply::Planned { files, size, bytes, missing_bytes, room_bytes });
     ensure!(heard && bytes <= room_bytes, "the files cannot fit in the cache");
@@ -130,8 +130,8 @@ impl Job<'_, '_> {
         });
     }
 
-    fn plan(&self) -> Plan {
-        let (fs, plan) = (self.command.fs, Mutex::new(Plan::default()));
+    fn plan(&self) -> WarmPlan {
+        let (fs, plan) = (self.command.fs, Mutex::new(WarmPlan::default()));
         let named: FxHashSet<&Path> = self.paths.iter().map(|path| &*path.0).collect();
         let count = |found: Found| {
             match fs.content.ruled_out_by(found.node.id, &found.path, self.pin) {
@@ -147,7 +147,7 @@ impl Job<'_, '_> {
                         (plan.files + 1, plan.size + size, plan.bytes + bytes);
                     plan.missing_bytes += size.saturating_sub(cached.bytes);
                     plan.pinned_bytes +=
-                        if cached.shelf == Some(Shelf::Pinned) { bytes } else { 0 };
+                        if cached.state == Some(CopyState::Pinned) { bytes } else { 0 };
                     plan.whole_files += u64::from(cached.bytes == size);
                 }
                 _ => {}

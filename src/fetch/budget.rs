@@ -30,7 +30,7 @@ impl Kind {
 
 /// One running job's share of the budget.
 #[derive(Clone, Copy)]
-pub(super) struct Slot(Kind, Returns);
+pub(super) struct Permit(Kind, Returns);
 
 /// Jobs from before an outage may be stuck for good, and stop counting when it ends.
 #[derive(Default)]
@@ -47,12 +47,12 @@ impl Budget {
         self.running[kind as usize] == 0 || self.running.iter().sum::<usize>() < kind.ceiling()
     }
 
-    pub fn take(&mut self, kind: Kind) -> Slot {
+    pub fn take(&mut self, kind: Kind) -> Permit {
         self.running[kind as usize] += 1;
-        Slot(kind, self.returns)
+        Permit(kind, self.returns)
     }
 
-    pub fn give_back(&mut self, Slot(kind, returns): Slot) {
+    pub fn give_back(&mut self, Permit(kind, returns): Permit) {
         self.running[kind as usize] -= usize::from(self.returns == returns);
     }
 }
@@ -61,7 +61,7 @@ impl Budget {
 mod tests {
     use super::*;
 
-    fn take_all(budget: &mut Budget, kind: Kind) -> Vec<Slot> {
+    fn take_all(budget: &mut Budget, kind: Kind) -> Vec<Permit> {
         std::iter::from_fn(|| budget.has_room(kind, Returns::default()).then(|| budget.take(kind)))
             .collect()
     }

@@ -13,7 +13,7 @@ use crate::names::{Certainty, Facts, Keeping, Names};
 use crate::origin::Origin;
 use crate::quota::Urgency;
 use crate::quota::protocol::Pages;
-use crate::reuse::Event;
+use crate::reuse::Observation;
 use crate::settings::Settings;
 use crate::work::Runtime;
 use parking_lot::Mutex;
@@ -91,7 +91,7 @@ impl Jobs {
             return Ok(true);
         }
         self.activity.prefetch_bytes.add(size);
-        self.copies.note(id, Event::Guessed(pages.0));
+        self.copies.note(id, Observation::Guessed(pages.0));
         let fetched =
             file.open().fetch(cx, Blocks::covering(0..size), Urgency::Guess, Others::Skip);
         if fetched != Ok(Fetched::Stored) && watch.change_keeping(Keeping::Guessed, Keeping::AsRead)

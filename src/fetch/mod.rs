@@ -5,7 +5,7 @@ mod budget;
 mod completion;
 mod jobs;
 mod pace;
-mod purse;
+mod prefetch_budget;
 mod queue;
 mod readahead;
 mod renewals;

@@ -3,7 +3,7 @@
 //! Guesses run on credit. Each file or folder that the program has to wait for, or finds fetched
 //! ahead, pays for a few more; so a program that stops, or wants only a few, costs little.
 
-use super::purse::{Candidate, Purse};
+use super::prefetch_budget::{Candidate, PrefetchBudget};
 use crate::call::Who;
 use crate::copies::NodeId;
 use crate::names::{Glance, Outline};
@@ -89,7 +89,7 @@ struct Scan {
     cursors: Vec<Cursor>,
     listings: VecDeque<NodeId>,
     files_credit: u64,
-    purse: Purse,
+    prefetch_budget: PrefetchBudget,
     listings_credit: u64,
 }
 
@@ -127,7 +127,7 @@ impl Scans {
         visit.last_cookie = cookie;
         scan.in_order = if visit.read && is_next { scan.in_order + 1 } else { 0 };
         if let Some((size, kind)) = tree.size_and_kind(id) {
-            scan.purse.earn(
+            scan.prefetch_budget.earn(
                 Candidate { id, size, kind },
                 was_guessed,
                 scan.in_order >= OPENS_TO_START,
@@ -240,8 +240,8 @@ impl Scan {
 
     fn next_file(&mut self, tree: &Outline<'_>, capacity: u64) -> Option<Guess> {
         for _ in 0..STRIDE * 50 {
-            if self.purse.has_due() || self.files_credit == 0 {
-                return self.purse.buy(capacity).map(Guess::File);
+            if self.prefetch_budget.has_due() || self.files_credit == 0 {
+                return self.prefetch_budget.buy(capacity).map(Guess::File);
             }
             let cursor: &mut Cursor = self.cursors.last_mut()?;
             let id: NodeId = cursor.folder;
@@ -267,7 +267,7 @@ impl Scan {
                 }
                 Glance::Uncached(size @ 1..=SMALL_FILE, kind) => {
                     self.files_credit -= 1;
-                    self.purse.offer(Candidate { id: child, size, kind });
+                    self.prefetch_budget.offer(Candidate { id: child, size, kind });
                 }
                 _ => {}
             }

@@ -1,6 +1,6 @@
 //! Hears what programs do, keeps what is worth fetching, and runs it in order of urgency within one budget.
 
-use super::budget::{Budget, Kind, Slot};
+use super::budget::{Budget, Kind, Permit};
 use super::jobs::{Jobs, Progress};
 use super::queue::{FillJob, FillQueue, Reason, Room};
 use super::readahead::{Depth, ReadAhead, Step};
@@ -53,7 +53,7 @@ enum Phase {
 }
 
 #[derive(Default)]
-struct Plan {
+struct FetchPlan {
     phase: Phase,
     budget: Budget,
     ahead: VecDeque<Job>,
@@ -64,7 +64,7 @@ struct Plan {
 
 pub(crate) struct Scheduler {
     jobs: Jobs,
-    plan: Mutex<Plan>,
+    plan: Mutex<FetchPlan>,
     depth: Mutex<Depth>,
     /// Raised when a job ends.
     freed: Signal,
@@ -73,7 +73,7 @@ pub(crate) struct Scheduler {
 /// A job's share of the budget. Dropping it starts whatever can run instead.
 pub(crate) struct Running {
     scheduler: Arc<Scheduler>,
-    slot: Option<Slot>,
+    slot: Option<Permit>,
 }
 
 impl Drop for Running {
@@ -115,13 +115,13 @@ impl Scheduler {
     }
 
     /// Changes the plan, and starts all that may run now.
-    fn update(self: &Arc<Self>, change: impl FnOnce(&mut Plan)) {
+    fn update(self: &Arc<Self>, change: impl FnOnce(&mut FetchPlan)) {
         let mut plan = self.plan.lock();
         change(&mut plan);
         self.start_all(plan);
     }
 
-    fn start_all(self: &Arc<Self>, mut plan: MutexGuard<'_, Plan>) {
+    fn start_all(self: &Arc<Self>, mut plan: MutexGuard<'_, FetchPlan>) {
         let started: Vec<_> = std::iter::from_fn(|| self.next(&mut plan)).collect();
         drop(plan);
         for (job, slot) in started {
@@ -131,7 +131,7 @@ impl Scheduler {
     }
 
     /// The most urgent job that the budget has room for.
-    fn next(self: &Arc<Self>, plan: &mut Plan) -> Option<(Job, Slot)> {
+    fn next(self: &Arc<Self>, plan: &mut FetchPlan) -> Option<(Job, Permit)> {
         let (Jobs { origin, names, runtime, .. }, closed) =
             (&self.jobs, plan.phase == Phase::Closed);
         [Kind::Ahead, Kind::Renewal, Kind::Guess, Kind::Fill].into_iter().find_map(|kind| {
@@ -159,7 +159,7 @@ impl Scheduler {
     }
 
     /// The copy to complete, if the link is free for that. If not, sets a timer to look again.
-    fn next_fill(self: &Arc<Self>, plan: &mut Plan) -> Option<FillJob> {
+    fn next_fill(self: &Arc<Self>, plan: &mut FetchPlan) -> Option<FillJob> {
         let (Jobs { origin, runtime, .. }, job) = (&self.jobs, plan.fills.next()?);
         let wait = match job.reason {
             _ if !origin.is_online() => OUTAGE_POLL,
@@ -180,7 +180,11 @@ impl Scheduler {
         None
     }
 
-    fn after(self: &Arc<Self>, delay: Duration, change: impl FnOnce(&mut Plan) + Send + 'static) {
+    fn after(
+        self: &Arc<Self>,
+        delay: Duration,
+        change: impl FnOnce(&mut FetchPlan) + Send + 'static,
+    ) {
         let scheduler = self.clone();
         self.jobs.runtime.after(delay, move || scheduler.update(change));
     }
@@ -337,7 +341,7 @@ impl Scheduler {
             missing: Pages(0),
             reason: Reason::Pinned,
         };
-        let add = |plan: &mut Plan| plan.fills.add(job, Pages(u64::MAX));
+        let add = |plan: &mut FetchPlan| plan.fills.add(job, Pages(u64::MAX));
         match facts.attr.clock_step().saturating_sub(age) {
             Duration::ZERO => self.update(add),
             wait => self.after(wait, add),

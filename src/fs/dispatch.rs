@@ -132,7 +132,7 @@ fn attempt<T>(
         // The kernel makes no second try for a call that has come by a handle.
         Err(STALE) if cx.caller.is_nfs_server() => run(),
         Err(STALE) => {
-            owners.changes.second_tries().expect(cx.caller.thread);
+            owners.changes.stale_retries().expect(cx.caller.thread);
             Err(STALE)
         }
         result => result,

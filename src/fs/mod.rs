@@ -15,7 +15,7 @@
 //! 7. `session`: a shard of the inodes; one node's record; the queue of invalidations
 //! 8. `copies`: one copy; a shard; the table of partial copies; a shard's open copies; then `quota`'s ledger
 //!
-//! `pending` has three of its own: the log's tail, its files, and the desk. They come in that order, and
+//! `pending` has three of its own: the log's tail, its files, and the sender's state. They come in that order, and
 //! only leaves and `quota`'s ledger are taken under them.
 //!
 //! Any other lock is a leaf: nothing is taken under it but, under the history of reads, its own buffers.

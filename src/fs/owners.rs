@@ -6,12 +6,12 @@ use crate::changes::Changes;
 use crate::config::{Offline, Options};
 use crate::content::Content;
 use crate::copies::Copies;
+use crate::crash_state::CrashState;
 use crate::fetch::Scheduler;
-use crate::memo::Memo;
 use crate::names::{Event, Names, Store};
 use crate::origin::Origin;
-use crate::pending::Book;
-use crate::session::{Below, Session};
+use crate::pending::Journal;
+use crate::session::{Services, Session};
 use crate::settings::Settings;
 use crate::work::Runtime;
 use std::ops::Deref;
@@ -21,7 +21,7 @@ use std::time::Duration;
 /// What joins this process to the others that serve the mount. The default has none.
 #[derive(Default)]
 pub(crate) struct Continuity {
-    pub memo: Memo,
+    pub crash_state: CrashState,
     /// How many processes have served the mount before.
     pub life: u64,
     /// `Link::mark` of each name that may have been changing when the last process died.
@@ -35,30 +35,30 @@ pub(crate) struct Parts {
     pub origin: Origin,
     pub store: Arc<Store>,
     pub copies: Arc<Copies>,
-    pub book: Arc<Book>,
+    pub journal: Arc<Journal>,
     pub access_log: Option<AccessLog>,
     pub continuity: Continuity,
 }
 
 pub(crate) struct Owners {
     pub session: Session,
-    below: Arc<Below>,
+    below: Arc<Services>,
 }
 
 impl Deref for Owners {
-    type Target = Below;
+    type Target = Services;
 
-    fn deref(&self) -> &Below {
+    fn deref(&self) -> &Services {
         &self.below
     }
 }
 
 impl Owners {
     pub(super) fn new(
-        Parts { runtime, options, origin, store, copies, book, access_log, continuity }: Parts,
+        Parts { runtime, options, origin, store, copies, journal, access_log, continuity }: Parts,
     ) -> Arc<Owners> {
-        let Continuity { memo, life, names_in_doubt } = continuity;
-        store.keep_memo(memo.clone());
+        let Continuity { crash_state, life, names_in_doubt } = continuity;
+        store.keep_crash_state(crash_state.clone());
         let (settings, activity) = (Settings::new(options), Arc::new(Activity::new(access_log)));
         let names = Names::new(store, origin.clone(), copies.clone(), settings.clone());
         let content = Content::new(
@@ -74,7 +74,7 @@ impl Owners {
             origin.clone(),
             names.clone(),
             (content.clone(), copies.clone()),
-            book.clone(),
+            journal.clone(),
         );
         let fetch = Scheduler::new(
             runtime,
@@ -85,11 +85,11 @@ impl Owners {
             settings.clone(),
             activity.clone(),
         );
-        let below = Arc::new(Below {
+        let below = Arc::new(Services {
             runtime,
             settings,
             activity,
-            memo,
+            crash_state,
             origin,
             copies,
             names,
@@ -108,7 +108,7 @@ impl Owners {
         let names = Arc::downgrade(&owners.names);
         owners.origin.on_replaced(move |source| {
             // Pending changes never go to another source.
-            let names = names.upgrade().filter(|_| book.source().is_none());
+            let names = names.upgrade().filter(|_| journal.source().is_none());
             names.map(|names| names.start_afresh(source)).is_some()
         });
         owners.changes.start((life > 0).then_some(&names_in_doubt));
@@ -150,7 +150,7 @@ impl Owners {
 
     /// The cache folder has been laid out anew.
     pub fn cache_was_lost(&self) {
-        self.changes.pending().book().was_lost();
+        self.changes.pending().journal().was_lost();
         self.content.expect_missing_copies();
         self.names.refill_pins();
     }

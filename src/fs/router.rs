@@ -10,8 +10,8 @@ use crate::error::{Result, STALE};
 use crate::names::{Kin, Link, Lookup, Name};
 use crate::origin::{AttrChange, Lock, LockKind, NewEntry, NewMode, Space};
 use crate::session::{
-    AskedFor, HandleId, Inode, Listed, Named, Opened, OpenedFolder, Opener, Owner, Reading, Room,
-    Rung, Shown, WriteFlags,
+    AskedFor, HandleId, Inode, Listed, Named, Opened, OpenedFolder, Opener, Owner, Reading,
+    ReconnectRequest, Room, Shown, WriteFlags,
 };
 use bytes::Bytes;
 use nix::errno::Errno;
@@ -85,15 +85,15 @@ impl Fs {
             let look = |cx: &Context| {
                 fs.changes.restore_folder(cx, link.parent)?;
                 fs.names.rights().search(cx, link.parent)?;
-                if fs.changes.second_tries().are_under_way() {
+                if fs.changes.stale_retries().are_under_way() {
                     fs.names.lookups().await_removal(cx, &link)?;
                 }
                 fs.names.turns().before_taking(cx, &link)?;
                 fs.names.turns().before_lookup(cx, &link)?;
                 fs.session.opener().lookup(cx, &link)
             };
-            let rung = || Rung::Lookup(fs.names.lookups().child(&link));
-            let found = fs.session.exports().climbing(cx, rung, look)?;
+            let request = || ReconnectRequest::Lookup(fs.names.lookups().child(&link));
+            let found = fs.session.exports().climbing(cx, request, look)?;
             if let Lookup::Found(entry) = &found {
                 fs.session.before_naming(cx, entry.held.id)?;
             }
@@ -102,7 +102,7 @@ impl Fs {
         let thread = by.thread;
         self.0.run(by, Nature::Query, op, move |fs, result| {
             if !matches!(result, Ok(Lookup::Found(_))) {
-                fs.changes.second_tries().ended(thread, false);
+                fs.changes.stale_retries().ended(thread, false);
             }
             reply(result.map(|found| match found {
                 Lookup::Found(entry) => Found::Entry(fs.session.name(entry, thread)),
@@ -142,7 +142,7 @@ impl Fs {
         let asking = self.session.attributes().begin(inode, purpose);
         let op = move |fs: &Owners, cx: &Context| {
             let get = |cx: &Context| fs.session.attributes().get(cx, inode);
-            fs.session.exports().climbing(cx, || Rung::Stat(inode.id), get)
+            fs.session.exports().climbing(cx, || ReconnectRequest::Stat(inode.id), get)
         };
         self.0.run(by, Nature::Query, op, |fs, result| {
             fs.session.attributes().end(asking, result, reply)
@@ -280,7 +280,7 @@ impl Fs {
         let (thread, request) = (by.thread, by.request);
         self.0.run(by, nature, op, move |fs, result| {
             let opened = result.and_then(|open| fs.session.opener().announce(open, request));
-            fs.changes.second_tries().ended(thread, matches!(opened, Err(STALE)));
+            fs.changes.stale_retries().ended(thread, matches!(opened, Err(STALE)));
             reply(opened)
         })
     }
@@ -302,7 +302,7 @@ impl Fs {
             let made = result.and_then(|(entry, open)| {
                 fs.session.opener().announce_created(entry, open, request)
             });
-            fs.changes.second_tries().ended(thread, matches!(made, Err(STALE)));
+            fs.changes.stale_retries().ended(thread, matches!(made, Err(STALE)));
             reply(made)
         })
     }
@@ -337,7 +337,7 @@ impl Fs {
             contained(|| self.session.io().flags_of_call(&by, handle, flags)).unwrap_or(flags);
         // The bytes are the request's own until a worker needs them.
         let cx = Context::new(by, Reach::Memory);
-        if contained(|| self.session.io().write_behind(&cx, handle, offset, data, flags))
+        if contained(|| self.session.io().queue_write(&cx, handle, offset, data, flags))
             == Some(Ok(true))
         {
             reply(Ok(data.len()));

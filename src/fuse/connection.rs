@@ -1,10 +1,10 @@
 //! The connection to the kernel, which outlasts this process: beginning to read it, pausing, and leaving it.
 
 use super::convert::Top;
-use super::crew;
 use super::entrance::Entrance;
 use super::handshake::rejoin;
 use super::kernel::Channel;
+use super::readers;
 use super::requests::Adapter;
 use super::resent::Resent;
 use super::wire::{Notice, Wire};
@@ -83,7 +83,7 @@ impl Connection {
                 self.0.fail_the_rest();
             }
         }
-        self.resent.expect(begun, &self.fs.memo);
+        self.resent.expect(begun, &self.fs.crash_state);
         let answers = Answers(self.resent.clone());
         move |request, errno, body| {
             { &answers }.0.answer(request, ErrorCode::from_raw(errno).map_or(Ok(body), Err))
@@ -106,7 +106,7 @@ impl Connection {
     /// Reads requests, on threads of its own.
     pub fn start(&mut self) -> io::Result<()> {
         let mut config = Config::default();
-        config.n_threads = Some(crew::size());
+        config.n_threads = Some(readers::size());
         let entrance = Entrance::new(self.fs.clone(), self.wire.clone(), self.resent.clone());
         let session = rejoin(Adapter::new(entrance, self.terms), self.terms, config)?;
         let device = session.as_fd().as_raw_fd();

@@ -96,7 +96,8 @@ impl Entrance {
         let (session, request) = (&self.fs.session, unique & !RESENT);
         let marks = [0, 1].map(|at| about.links().get(at).map_or(0, Link::mark));
         let is_repeatable = matches!(about, About::Looks(_));
-        let begun = (!is_repeatable).then(|| self.fs.memo.note_request(request, marks)).flatten();
+        let begun =
+            (!is_repeatable).then(|| self.fs.crash_state.note_request(request, marks)).flatten();
         let address = Address::new(self.wire.clone(), unique, begun);
         if unique & RESENT == 0 {
             return Some(address);

@@ -72,7 +72,7 @@ fn negotiate(fs: &Fs, config: &mut KernelConfig) -> Terms {
         | HAS_SYNCFS;
     wanted.set(
         InitFlags::FUSE_CACHE_SYMLINKS,
-        !fs.origin.habits().traits.contains(Traits::NOSYMFOLLOW),
+        !fs.origin.capabilities().traits.contains(Traits::NOSYMFOLLOW),
     );
     wanted.set(InitFlags::FUSE_POSIX_ACL, options.kernel_checks_acls());
     wanted.set(InitFlags::FUSE_POSIX_LOCKS | InitFlags::FUSE_FLOCK_LOCKS, !options.fastopen);

@@ -2,12 +2,12 @@
 
 mod connection;
 mod convert;
-mod crew;
 mod entrance;
 mod handshake;
 mod kernel;
 mod pacing;
 mod polling;
+mod readers;
 mod replies;
 mod requests;
 mod resent;

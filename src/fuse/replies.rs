@@ -2,9 +2,9 @@
 
 use super::convert::Top;
 use super::wire::Wire;
+use crate::crash_state::Slot;
 use crate::error::{Error, ErrorCode, Result};
 use crate::fs::Found;
-use crate::memo::Slot;
 use crate::names::{Name, Order};
 use crate::origin::{Attr, Lock, LockKind, Space};
 use crate::session::{Listed, Named, Opened, OpenedFolder, Shown};

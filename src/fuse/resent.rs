@@ -2,8 +2,8 @@
 //! given that process's answer, or EIO if there is none.
 
 use super::replies::Address;
+use crate::crash_state::{CrashState, Slot};
 use crate::error::ErrorCode;
-use crate::memo::{Memo, Slot};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
@@ -11,7 +11,7 @@ type Answer = Result<Vec<u8>, ErrorCode>;
 
 #[derive(Default)]
 struct Begun {
-    /// Keeps the request in the memo, in case of another crash.
+    /// Keeps the request in the crash state, in case of another crash.
     _slot: Option<Slot>,
     /// With what must be done before it is given a failure.
     address: Option<(Address, Box<dyn FnOnce() + Send>)>,
@@ -22,9 +22,11 @@ struct Begun {
 pub(super) struct Resent(Mutex<FxHashMap<u64, Begun>>);
 
 impl Resent {
-    pub fn expect(&self, requests: &[u64], memo: &Memo) {
-        let begun =
-            |request| Begun { _slot: memo.note_request(request, [0; 2]), ..Begun::default() };
+    pub fn expect(&self, requests: &[u64], crash_state: &CrashState) {
+        let begun = |request| Begun {
+            _slot: crash_state.note_request(request, [0; 2]),
+            ..Begun::default()
+        };
         self.0.lock().extend(requests.iter().map(|request| (*request, begun(*request))));
     }
 

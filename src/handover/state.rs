@@ -72,7 +72,8 @@ pub(crate) struct Terms {
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Left {
     /// After a crash. Only the same program reads it.
-    Memo(Option<Fd>),
+    #[serde(rename = "memo")]
+    CrashState(Option<Fd>),
     /// After a reload. The pipe brings each [`Finished`] as a line.
     Session(Box<Session>, Option<Fd>),
 }

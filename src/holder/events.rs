@@ -10,7 +10,7 @@ use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, OwnedFd};
 
 /// Each `usize` is an index into the servers that [`Events::next`] was given.
-pub(super) enum Event {
+pub(super) enum HolderEvent {
     Stop(Signal),
     ChildEnded,
     Said(usize, Message, Vec<OwnedFd>),
@@ -36,7 +36,7 @@ impl Events {
     }
 
     /// All that a process has said comes before its death.
-    pub fn next(&self, servers: &[Server]) -> io::Result<Event> {
+    pub fn next(&self, servers: &[Server]) -> io::Result<HolderEvent> {
         loop {
             let links = servers.iter().map(|server| server.link.as_fd());
             let pulses =
@@ -54,22 +54,22 @@ impl Events {
                     let mut link =
                         [PollFd::new(servers[at - servers.len()].link.as_fd(), PollFlags::POLLIN)];
                     if poll(&mut link, PollTimeout::ZERO) == Ok(0) {
-                        return Ok(Event::Died(at - servers.len()));
+                        return Ok(HolderEvent::Died(at - servers.len()));
                     }
                     continue;
                 }
                 let number = self.0.read_signal()?.map_or(0, |it| it.ssi_signo as i32);
                 let stop = Signal::try_from(number).ok().filter(|it| *it != Signal::SIGCHLD);
-                return Ok(stop.map_or(Event::ChildEnded, Event::Stop));
+                return Ok(stop.map_or(HolderEvent::ChildEnded, HolderEvent::Stop));
             };
             match server.link.receive() {
-                Ok(Some((message, fds))) => return Ok(Event::Said(at, message, fds)),
+                Ok(Some((message, fds))) => return Ok(HolderEvent::Said(at, message, fds)),
                 // Invalid data is a message of a later release. A reset comes first from a process that
                 // died with a message unread.
                 Err(error)
                     if [ErrorKind::InvalidData, ErrorKind::ConnectionReset]
                         .contains(&error.kind()) => {}
-                Ok(None) | Err(_) => return Ok(Event::Died(at)),
+                Ok(None) | Err(_) => return Ok(HolderEvent::Died(at)),
             }
         }
     }

@@ -1,6 +1,6 @@
 //! What the holder does about each event.
 
-use super::events::{Event, Events};
+use super::events::{Events, HolderEvent};
 use super::server::{Role, Server};
 use crate::handover::{Message, Start};
 use crate::mounts;
@@ -75,15 +75,15 @@ pub(crate) fn hold(
     };
     while !holder.servers.is_empty() {
         match events.next(&holder.servers)? {
-            Event::Stop(signal) => {
+            HolderEvent::Stop(signal) => {
                 holder.stop = Some(signal);
                 let serves =
                     |server: &&Server| server.role == Role::Serving || holder.audience.is_some();
                 holder.servers.iter().filter(serves).for_each(|server| server.signal(signal));
             }
-            Event::ChildEnded => holder.reap(),
-            Event::Said(at, message, fds) => holder.hear(at, message, fds),
-            Event::Died(at) => holder.bury(at),
+            HolderEvent::ChildEnded => holder.reap(),
+            HolderEvent::Said(at, message, fds) => holder.hear(at, message, fds),
+            HolderEvent::Died(at) => holder.bury(at),
         }
     }
     holder.outcome

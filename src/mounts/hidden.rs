@@ -72,7 +72,7 @@ fn isolate(point: &Path) -> nix::Result<(OwnedFd, OwnedFd)> {
 
 /// Holds an origin's latest hidden mount. The client puts each new one here, and the origin looks here.
 #[derive(Default)]
-pub(crate) struct Hideout {
+pub(crate) struct HiddenMount {
     latest: Mutex<Latest>,
     /// Takes a mount that has failed. Without it, such a mount stays until it is replaced.
     on_failure: OnceLock<OnFailure>,
@@ -87,7 +87,7 @@ pub(crate) struct Latest {
     pub error: Option<String>,
 }
 
-impl Hideout {
+impl HiddenMount {
     pub fn state(&self) -> Latest {
         self.latest.lock().clone()
     }

@@ -15,7 +15,7 @@ mod table;
 pub(crate) use attach::{Attached, attach, open_device};
 pub(crate) use dead::{WATCHDOG_COMMAND, Watchdog, is_dead, is_listed};
 pub(crate) use detach::{Detach, abort, detach, detach_all};
-pub(crate) use hidden::{Hidden, Hideout, LAG_OPTION, Latest, open_folder};
+pub(crate) use hidden::{Hidden, HiddenMount, LAG_OPTION, Latest, open_folder};
 pub(crate) use kernel::check_kernel;
 pub(crate) use process::is_running;
 pub(crate) use resolve::{links_on_the_way, resolve};

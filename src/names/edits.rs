@@ -191,7 +191,7 @@ impl Edits {
 
     pub fn renamed(&self, from: &Link, to: &Link, flags: u32, asked: Asked) {
         let exchange = flags & libc::RENAME_EXCHANGE != 0;
-        let moves_ctime = self.lookups.origin.habits().real_ctime;
+        let moves_ctime = self.lookups.origin.capabilities().real_ctime;
         self.with(|tree| {
             let [moved, other] = [from, to].map(|link| tree.child(link.parent, &link.name));
             let pinned = |id: Option<NodeId>| id.is_some_and(|id| tree.has(id, Node::is_pinned));

@@ -25,9 +25,9 @@ impl Generation {
 /// How many of a node's names were found taken away elsewhere while it was watched. The kernel may not
 /// have heard yet.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Displaced(pub(super) u32);
+pub(crate) struct LostNameCount(pub(super) u32);
 
-impl Displaced {
+impl LostNameCount {
     pub fn ever(self) -> bool {
         self.0 > 0
     }
@@ -130,7 +130,7 @@ pub(crate) struct Facts {
     pub keeping: Keeping,
     /// Whether any name is known to lead to it.
     pub named: bool,
-    pub displaced: Displaced,
+    pub displaced: LostNameCount,
     /// When this version was first seen, or the node was last declared stale.
     pub changed: Tick,
 

@@ -52,7 +52,7 @@ impl Feed {
 
     /// No change is missed from now on. What is in memory is checked once more, and then lasts.
     pub fn started(&self) {
-        let lag = self.lookups.origin.habits().lag;
+        let lag = self.lookups.origin.capabilities().lag;
         self.lookups.memory.with(|tree| {
             tree.doubts.start(tree.runtime.now());
             tree.distrust_all();
@@ -112,7 +112,7 @@ impl Feed {
         let (store, cx) = (&self.lookups.store, Context::new(Who::Owner, Reach::Disk));
         let known = store.known_at(&cx, path);
         let parent = path.parent().and_then(|parent| store.known_at(&cx, parent));
-        let habits = self.lookups.origin.habits();
+        let capabilities = self.lookups.origin.capabilities();
         self.lookups.memory.with(|tree| {
             let now = tree.runtime.now();
             let id = parent
@@ -133,13 +133,15 @@ impl Feed {
             match (id, parent) {
                 // Only the next check drops a copy, so an echo costs a question and no more. Without a
                 // real ctime, that check might find the version unchanged.
-                (Some(id), _) => {
-                    self.suspect(tree, id, notice >= Notice::Data && !ours && !habits.real_ctime)
-                }
+                (Some(id), _) => self.suspect(
+                    tree,
+                    id,
+                    notice >= Notice::Data && !ours && !capabilities.real_ctime,
+                ),
                 (None, Some(parent))
                     if announced != Announced::Gone && tree.has(parent, Node::is_pinned) =>
                 {
-                    tree.events.push(recheck(parent, habits.lag));
+                    tree.events.push(recheck(parent, capabilities.lag));
                 }
                 (None, _) => {}
             }
@@ -195,18 +197,18 @@ impl Feed {
             return Ok(false);
         }
         let Some((inode, Announced::Is { mtime, .. })) = top else { return Ok(true) };
-        let (habits, own) =
-            (origin.habits(), origin.stat(&cx, Path::new(""), Freshness::Forced)?.attr);
-        if habits.knows_identity() && origin.root_inode(&cx)? == inode {
+        let (capabilities, own) =
+            (origin.capabilities(), origin.stat(&cx, Path::new(""), Freshness::Forced)?.attr);
+        if capabilities.knows_identity() && origin.root_inode(&cx)? == inode {
             return Ok(true);
         }
         // The folder may have changed between the two looks, or within the lag of the origin's client.
         let latest = Stamp { seconds: mtime.0.max(own.mtime.seconds), nanos: 0 };
         let now = Stamp::from(self.lookups.memory.runtime.wall());
-        let in_flux = now.since(latest) < habits.forced_lag + Duration::from_secs(2);
+        let in_flux = now.since(latest) < capabilities.forced_lag + Duration::from_secs(2);
         let empty_there_only = names.is_empty()
             && !origin.list(&cx, Path::new(""), Freshness::Any)?.entries.is_empty();
-        Ok(habits.remote && !empty_there_only && (in_flux || mtime.0 == own.mtime.seconds))
+        Ok(capabilities.remote && !empty_there_only && (in_flux || mtime.0 == own.mtime.seconds))
     }
 }
 

@@ -9,8 +9,8 @@ use super::record::{self, Epoch};
 use super::store::Store;
 use super::tree::{Noted, Tree};
 use crate::copies::NodeId;
+use crate::crash_state::CrashState;
 use crate::handover::state::Ids;
-use crate::memo::Memo;
 use crate::origin::Attr;
 use crate::table::Tick;
 
@@ -31,7 +31,7 @@ impl Store {
         self.memory.read(Tree::ids)
     }
 
-    /// Enters the changes to names that a dead process had noted in its memo.
+    /// Enters the changes to names that a dead process had noted in its crash state.
     pub fn take_up(&self, records: Vec<Vec<u8>>) {
         self.with_db(move |_, db| {
             let mut noted = records.iter().filter_map(|record| postcard::from_bytes(record).ok());
@@ -39,10 +39,10 @@ impl Store {
         });
     }
 
-    pub fn keep_memo(&self, memo: Memo) {
+    pub fn keep_crash_state(&self, crash_state: CrashState) {
         self.memory.with(|tree| {
-            memo.note_ids(tree.ids());
-            tree.memo = memo;
+            crash_state.note_ids(tree.ids());
+            tree.crash_state = crash_state;
         });
     }
 

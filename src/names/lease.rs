@@ -29,11 +29,11 @@ pub(crate) enum Claim<'a> {
 /// One path for each [`Claim`]. No rename or removal through the mount changes them until this is dropped.
 pub(crate) struct Lease<'a> {
     memory: &'a Memory,
-    plan: Plan,
+    plan: LeasePlan,
 }
 
 #[derive(Default)]
-struct Plan {
+struct LeasePlan {
     paths: Vec<PathBuf>,
     /// For each claim whose name is an alias, the child's own.
     own: Vec<Option<Link>>,
@@ -42,9 +42,9 @@ struct Plan {
     edited: Vec<NodeId>,
 }
 
-impl Plan {
-    fn new(tree: &Tree, who: &Who, claims: &[Claim<'_>]) -> Result<Plan> {
-        let mut plan = Plan::default();
+impl LeasePlan {
+    fn new(tree: &Tree, who: &Who, claims: &[Claim<'_>]) -> Result<LeasePlan> {
+        let mut plan = LeasePlan::default();
         for claim in claims {
             let (id, name) = match *claim {
                 Claim::Node(id) => tree
@@ -74,7 +74,7 @@ impl Plan {
     }
 
     /// Marks the nodes, unless one of them is moving.
-    fn take(self, tree: &mut Tree) -> Option<Plan> {
+    fn take(self, tree: &mut Tree) -> Option<LeasePlan> {
         let is_moving = |id: &NodeId| tree.has(*id, |node| node.passage == Passage::Moving);
         if self.used.iter().chain(&self.moving).any(is_moving) {
             return None;
@@ -97,7 +97,7 @@ impl<'a> Lease<'a> {
         cx.need(Reach::Origin)?;
         let who = cx.who();
         let plan = memory.wait_for(cx, |tree| {
-            Plan::new(tree, who, claims).map(|plan| plan.take(tree)).transpose()
+            LeasePlan::new(tree, who, claims).map(|plan| plan.take(tree)).transpose()
         })??;
         let lease = Lease { memory, plan };
         for id in &lease.plan.moving {

@@ -171,7 +171,8 @@ impl Lookups {
 
     /// Gets past the cache of the origin's own client for as long as that may be out of date.
     pub(super) fn outlast_client_cache(&self) {
-        self.forced_until.store((self.memory.runtime.now() + self.origin.habits().lag).0, Relaxed);
+        self.forced_until
+            .store((self.memory.runtime.now() + self.origin.capabilities().lag).0, Relaxed);
     }
 
     /// Asks the origin what a name leads to.

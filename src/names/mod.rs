@@ -51,7 +51,7 @@ pub(crate) use by_id::Kin;
 pub(crate) use doubts::{Announced, Unseen};
 pub(crate) use edits::{Made, Moved};
 pub(crate) use event::{Event, Loss, Renewal, Staleness};
-pub(crate) use facts::{Attributes, Certainty, Displaced, Facts, Generation, Keeping};
+pub(crate) use facts::{Attributes, Certainty, Facts, Generation, Keeping, LostNameCount};
 pub(crate) use feed::Notice;
 pub(crate) use intake::OpenFiles;
 pub(crate) use lease::Claim;

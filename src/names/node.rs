@@ -2,7 +2,7 @@
 
 use super::children::Children;
 use super::facts::{
-    Certainty, Displaced, Generation, History, Keeping, OwnerRight, Progress, Published,
+    Certainty, Generation, History, Keeping, LostNameCount, OwnerRight, Progress, Published,
 };
 use super::name::{Link, Name};
 use super::spelling::Aliases;
@@ -168,7 +168,7 @@ pub(super) struct Live {
     pub progress: Progress,
     /// Where the file was found to end, short of the size of its present version.
     pub early_end: Option<u64>,
-    pub displaced: Displaced,
+    pub displaced: LostNameCount,
 }
 
 /// How many of the names that the store has of a folder are in memory.

@@ -22,7 +22,7 @@ use super::xattr::Xattrs;
 use crate::call::Context;
 use crate::copies::{Copies, NodeId};
 use crate::error::Result;
-use crate::origin::{Habits, Origin, Source, Space};
+use crate::origin::{Capabilities, Origin, Source, Space};
 use crate::settings::Settings;
 use crate::table::Counters;
 use parking_lot::Mutex;
@@ -152,7 +152,7 @@ impl Names {
     }
 
     fn apply_policy_for(&self, source: Option<&Source>) {
-        let top = source.map_or(Habits::UNKNOWN, Source::habits);
+        let top = source.map_or(Capabilities::UNKNOWN, Source::capabilities);
         let policy = Policy::new(&self.lookups.settings.get(), &top);
         self.memory().with(|tree| tree.set_policy(policy));
     }

@@ -3,7 +3,7 @@
 use super::node::{Check, Guard, Node, Numbering, Trust};
 use super::spelling::{is_snapshot_folder, may_be_windows_alias};
 use crate::config::{LookupCache, Options, Timeouts};
-use crate::origin::{Attr, Habits, Stamp, Traits};
+use crate::origin::{Attr, Capabilities, Stamp, Traits};
 use crate::table::Tick;
 use nix::mount::MsFlags;
 use std::ffi::OsStr;
@@ -73,8 +73,8 @@ pub(super) fn listing_rules_out(folder: &Attr, name: &OsStr) -> bool {
 }
 
 impl Policy {
-    /// `top` are the habits of the top folder's own filesystem, whose restrictions the mount has.
-    pub fn new(options: &Options, top: &Habits) -> Policy {
+    /// `top` are the capabilities of the top folder's own filesystem, whose restrictions the mount has.
+    pub fn new(options: &Options, top: &Capabilities) -> Policy {
         let mut unseen_uses = Traits::empty();
         unseen_uses.set(Traits::NOSUID, !options.mount_flags.contains(MsFlags::MS_NOSUID));
         unseen_uses.set(Traits::NODEV, !options.mount_flags.contains(MsFlags::MS_NODEV));

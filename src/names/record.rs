@@ -6,14 +6,14 @@ use super::facts::{Certainty, Keeping, OwnerRight};
 use super::node::{Check, Loaded, Node, Numbering, Trust};
 use crate::copies::{Blocks, CopyRef, NodeId};
 use crate::origin::{Attr, Identity, Stamp, Traits};
-use crate::quota::Shelf;
+use crate::quota::CopyState;
 use crate::table::Tick;
 use std::ffi::OsStr;
 use std::num::NonZeroU32;
 use std::os::unix::ffi::OsStrExt;
 use twox_hash::XxHash3_64;
 
-const SHELVES: [Shelf; 3] = [Shelf::Partial, Shelf::Complete, Shelf::Pinned];
+const COPY_STATES: [CopyState; 3] = [CopyState::Partial, CopyState::Complete, CopyState::Pinned];
 
 // The flags of a node's row.
 const DOUBTFUL: u8 = 1;
@@ -102,7 +102,7 @@ pub(super) fn encode_node(node: &Node, epoch: Epoch, floor: Tick) -> Vec<u8> {
     [attr.mode, attr.nlink, attr.uid, attr.gid, attr.rdev, epoch.0, tag]
         .iter()
         .for_each(|number| out.extend(number.to_le_bytes()));
-    out.push(node.copy.map_or(0, |copy| copy.shelf as u8));
+    out.push(node.copy.map_or(0, |copy| copy.state as u8));
     let flag = |bit, is_set| if is_set { bit } else { 0 };
     out.push(
         flag(DOUBTFUL, node.certainty == Certainty::Doubtful)
@@ -140,8 +140,9 @@ pub(super) fn decode_node(id: NodeId, bytes: &[u8], epoch: Epoch) -> Option<Node
     };
     let mut node: Node = Node::new(id, attr);
     let current: bool = Epoch(fields.u32()?) == epoch;
-    let (tag, shelf) = (NonZeroU32::new(fields.u32()?), *SHELVES.get(usize::from(fields.u8()?))?);
-    node.copy = tag.map(|tag| CopyRef { tag, shelf });
+    let (tag, state) =
+        (NonZeroU32::new(fields.u32()?), *COPY_STATES.get(usize::from(fields.u8()?))?);
+    node.copy = tag.map(|tag| CopyRef { tag, state });
     let flags: u8 = fields.u8()?;
     if flags & DOUBTFUL != 0 {
         node.certainty = Certainty::Doubtful;
@@ -207,7 +208,7 @@ mod tests {
             traits: Traits::NOEXEC,
         };
         let mut node = Node::new(NodeId(12), attr);
-        node.copy = Some(CopyRef { tag: NonZeroU32::new(13).unwrap(), shelf: Shelf::Pinned });
+        node.copy = Some(CopyRef { tag: NonZeroU32::new(13).unwrap(), state: CopyState::Pinned });
         node.keeping = Keeping::Pinned;
         node.check = Check { at: Tick(5), trust: Trust::Timed };
         node.set_target(OsStr::from_bytes(b"t\xff").into());

@@ -122,10 +122,10 @@ impl Rights {
     /// folder that the file is in.
     fn pass_for(&self, (id, grantee, mask): Key, facts: &Facts, who: &Who) -> Option<Key> {
         let options = self.lookups.settings.get();
-        let habits =
-            (options.allow_other && !options.fastopen).then(|| self.lookups.origin.habits())?;
-        if habits.modes_tell_all && options.default_permissions
-            || *who == Who::Owner && !habits.checks_each_user
+        let capabilities = (options.allow_other && !options.fastopen)
+            .then(|| self.lookups.origin.capabilities())?;
+        if capabilities.modes_tell_all && options.default_permissions
+            || *who == Who::Owner && !capabilities.checks_each_user
         {
             return None;
         }
@@ -262,14 +262,14 @@ impl Rights {
 
     /// A user without their further groups, if those could open a door that the kernel cannot see.
     fn groups_in_doubt(&self, who: &Who) -> Option<Who> {
-        let kernel_vouches = self.lookups.origin.habits().modes_tell_all
+        let kernel_vouches = self.lookups.origin.capabilities().modes_tell_all
             && self.lookups.settings.get().default_permissions;
         who.without_groups().filter(|_| !kernel_vouches)
     }
 
     fn lets_read(&self, cx: &Context, id: NodeId, facts: &Facts) -> Result<()> {
         let (lookups, origin) = (&self.lookups, &self.lookups.origin);
-        if origin.habits().checks_each_user {
+        if origin.capabilities().checks_each_user {
             return lookups.with_subject(cx, id, |subject| origin.access(cx, subject, libc::R_OK));
         }
         let lease = lookups.lease(cx, &[Claim::Node(id)])?;
@@ -312,7 +312,7 @@ impl Rights {
         }
         let guard =
             match lookups.memory.read(|tree| tree.folder(folder).map(|folder| folder.guard))? {
-                Guard::Unknown => match lookups.origin.habits().hidden_rules {
+                Guard::Unknown => match lookups.origin.capabilities().hidden_rules {
                     HiddenRules::None => return Ok(Guard::None),
                     HiddenRules::Logins => Guard::Hidden,
                     HiddenRules::Nfs4Acls if cx.stale_ok => return Ok(Guard::Unknown),
@@ -371,14 +371,14 @@ impl Rights {
         }
         lookups.revalidate(cx, id)?;
         let facts = lookups.memory.facts(id)?;
-        let habits = lookups.origin.habits();
+        let capabilities = lookups.origin.capabilities();
         // A grant may rest on the kernel's check of the groups, so only one for these very groups counts.
         if self.find(cx, id, &facts, mask).is_none_or(|(_, grant)| grant.who != *cx.who()) {
             self.without_grant(cx, &facts, mask)?;
             lookups.with_subject(cx, id, |subject| lookups.origin.access(cx, subject, mask))?;
             self.grant(cx, id, mask, &facts);
         }
-        if habits.checks_each_user || facts.attr.mode_allows(cx.who(), mask) {
+        if capabilities.checks_each_user || facts.attr.mode_allows(cx.who(), mask) {
             Ok(())
         } else {
             Err(Errno::EACCES.into())

@@ -20,7 +20,7 @@ use crate::config::Options;
 use crate::copies::{Blocks, Copies, CopyRef, NodeId};
 use crate::disk::Hung;
 use crate::error::Result;
-use crate::origin::{Habits, Identity, Source, Space};
+use crate::origin::{Capabilities, Identity, Source, Space};
 use crate::table::Tick;
 use crate::text::escape;
 use crate::work::Runtime;
@@ -118,7 +118,7 @@ pub(crate) struct Store {
 impl Store {
     /// Works from memory alone until [`Store::attach`].
     pub fn new(runtime: Runtime, options: &Options, copies: Arc<Copies>) -> Arc<Store> {
-        let policy = Policy::new(options, &Habits::UNKNOWN);
+        let policy = Policy::new(options, &Capabilities::UNKNOWN);
         let disk = Disk { connection: Connection::Detached, ids: Ids::Unrelated, failed_at: None };
         Arc::new_cyclic(|me| Store {
             me: me.clone(),
@@ -210,7 +210,7 @@ impl Store {
                 series.begin(tree.next_id);
             }
             tree.series = series.clone();
-            tree.memo.note_ids(tree.ids());
+            tree.crash_state.note_ids(tree.ids());
             root.into_iter().for_each(|root| tree.restore_root(root));
             // The store can have names under a root that was never itself asked about.
             tree.update_folder(ROOT, |root| root.loaded = Loaded::Partly);
@@ -355,9 +355,10 @@ impl Store {
     }
 
     pub(super) fn commit_with(&self, commit: fn(&Db) -> DbResult<()>) {
-        let (next_id, mark) = self.memory.read(|tree| (tree.next_id, tree.memo.names_mark()));
+        let (next_id, mark) =
+            self.memory.read(|tree| (tree.next_id, tree.crash_state.names_mark()));
         if self.with_db(move |_, db| commit(db)).is_some() {
-            self.memory.read(|tree| tree.memo.drop_names(mark));
+            self.memory.read(|tree| tree.crash_state.drop_names(mark));
         }
         self.committed.fetch_max(next_id, SeqCst);
     }

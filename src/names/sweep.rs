@@ -6,7 +6,7 @@ use super::node::{Check, Node, ROOT};
 use super::record;
 use super::store::Store;
 use crate::copies::{CopyRef, NodeId};
-use crate::quota::Shelf;
+use crate::quota::CopyState;
 use crate::table::Tick;
 
 /// Rows handled at a time, so that lookups get their turn.
@@ -65,10 +65,11 @@ fn sweep(store: &Store, limit: u64, mark: u64) -> Option<()> {
 }
 
 fn is_owned(store: &Store, db: &Db, id: NodeId, copy: CopyRef) -> DbResult<bool> {
-    // The copy of an open file is made, and moved between shelves, before its node says so.
+    // The copy of an open file is made, and moved between folders, before its node says so.
     let in_transit = |node: &Node| {
         node.is_in_use()
-            && (copy.shelf == Shelf::Partial || node.copy.is_some_and(|own| own.tag == copy.tag))
+            && (copy.state == CopyState::Partial
+                || node.copy.is_some_and(|own| own.tag == copy.tag))
     };
     let owns = |node: &Node| node.copy == Some(copy) || in_transit(node);
     match store.memory.read(|tree| tree.nodes.get(id).map(owns)) {

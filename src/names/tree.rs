@@ -12,9 +12,9 @@ use super::series::Series;
 use super::spelling::is_snapshot_folder;
 use crate::call::Who;
 use crate::copies::{CopyRef, NodeId};
+use crate::crash_state::CrashState;
 use crate::error::{Result, STALE};
 use crate::handover::state::Ids;
-use crate::memo::Memo;
 use crate::origin::Attr;
 use crate::table::{Table, Tick};
 use crate::work::Runtime;
@@ -39,7 +39,7 @@ pub(super) enum Unsaved {
     Collect(NodeId, Option<CopyRef>),
 }
 
-/// An [`Unsaved`] change to a name as the memo has it: parent and name, and a bound node's id and row.
+/// An [`Unsaved`] change to a name as the crash state has it: parent and name, and a bound node's id and row.
 #[derive(Serialize, Deserialize)]
 pub(super) enum Noted<'a> {
     Bind(u64, Name, u64, &'a [u8]),
@@ -63,7 +63,7 @@ pub(super) struct Tree {
     pub first_id: NodeId,
     /// This process's first id, if others have served the mount. The kernel may hold any node before it.
     pub inherited: Option<NodeId>,
-    pub memo: Memo,
+    pub crash_state: CrashState,
     pub series: Series,
     /// Other machines may hold handles of any node.
     pub is_exported: bool,
@@ -101,7 +101,7 @@ impl Tree {
             next_id: ROOT.0 + 1,
             first_id: ROOT,
             inherited: None,
-            memo: Memo::default(),
+            crash_state: CrashState::default(),
             series: Series::new(),
             is_exported: false,
             lookups: Table::new(capacity),
@@ -259,7 +259,7 @@ impl Tree {
         if self.journal.is_empty() {
             self.events.push(Event::Save);
         }
-        if self.memo.is_kept() {
+        if self.crash_state.is_kept() {
             self.note(&change);
         }
         self.journal.push(change);
@@ -277,7 +277,9 @@ impl Tree {
             _ => return,
         };
         let mut room = [0; NOTED_BYTES];
-        postcard::to_slice(&noted, &mut room).into_iter().for_each(|it| self.memo.note_name(it));
+        postcard::to_slice(&noted, &mut room)
+            .into_iter()
+            .for_each(|it| self.crash_state.note_name(it));
     }
 
     pub fn ids(&self) -> Ids {
@@ -296,7 +298,7 @@ impl Tree {
     pub fn create(&mut self, attr: Attr) -> NodeId {
         let id = NodeId(self.next_id);
         self.next_id += 1;
-        self.memo.note_next_id(self.next_id);
+        self.crash_state.note_next_id(self.next_id);
         let mut node = Node::new(id, attr);
         // Programs take two files of one number for the same, and a server reuses a number at once.
         let is_taken =

@@ -242,17 +242,17 @@ impl Turns {
 
     /// Lists the name's folder, if the checks that a turn has made due cost less that way.
     pub fn before_lookup(&self, cx: &Context, link: &Link) -> Result<()> {
-        let (since, habits) =
-            (self.hold_of(cx).map(|hold| hold.since()), || self.lookups.origin.habits());
+        let (since, capabilities) =
+            (self.hold_of(cx).map(|hold| hold.since()), || self.lookups.origin.capabilities());
         let checks = self.lookups.memory.with(|tree| {
             since.into_iter().for_each(|it| tree.join_turn(link.parent, it));
             tree.checks_without_listing(LinkRef(link.parent, &link.name))
         });
-        let Some(checks) = checks.filter(|_| !cx.stale_ok && habits().remote) else {
+        let Some(checks) = checks.filter(|_| !cx.stale_ok && capabilities().remote) else {
             return Ok(());
         };
         // Only a listing gets past such a client's own cache, and it brings all the attributes along.
-        let is_free = habits().renews_only_at_open && !habits().forced_lag.is_zero();
+        let is_free = capabilities().renews_only_at_open && !capabilities().forced_lag.is_zero();
         let entries_per_name = if is_free { ENTRIES_PER_LOOKUP } else { 1 };
         cx.need(Reach::Origin)?;
         let is_worth_it = self.lookups.memory.with(|tree| {

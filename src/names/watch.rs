@@ -1,7 +1,7 @@
 //! A hold on one node, through which its facts are read without the tree's lock.
 
 use super::event::{Event, Staleness};
-use super::facts::{Certainty, Displaced, Facts, Generation, Keeping, Progress, Published};
+use super::facts::{Certainty, Facts, Generation, Keeping, LostNameCount, Progress, Published};
 use super::memory::Memory;
 use super::node::Live;
 use super::record;
@@ -33,7 +33,7 @@ impl Watch {
                 published: published.clone(),
                 progress: Progress::Settled,
                 early_end: None,
-                displaced: Displaced::default(),
+                displaced: LostNameCount::default(),
             };
             tree.node_mut(id)?.set_live(Some(live));
             Ok(published)

@@ -58,7 +58,7 @@ impl Xattrs {
         drop(options);
         match self.find(cx, id, name) {
             // An unknown ACL refuses all but root and the file's owner.
-            Ok(None) if for_the_kernel && !self.lookups.origin.habits().uniform_xattrs => {
+            Ok(None) if for_the_kernel && !self.lookups.origin.capabilities().uniform_xattrs => {
                 Err(Errno::EACCES.into())
             }
             // The kernel asks for ACLs to check permissions, and would fail every call with EOPNOTSUPP.
@@ -104,11 +104,11 @@ impl Xattrs {
                 Err(Error::Offline) if is_overlaid => return Ok(None),
                 Err(error) => return Err(error),
             };
-        let (habits, mut table) = (lookups.origin.habits(), self.table.lock());
-        if value == Err(Errno::EOPNOTSUPP) && habits.uniform_xattrs {
+        let (capabilities, mut table) = (lookups.origin.capabilities(), self.table.lock());
+        if value == Err(Errno::EOPNOTSUPP) && capabilities.uniform_xattrs {
             table.insert(everywhere, (ctime, value.clone()), now + UNSUPPORTED_LIFETIME, now);
         } else if value.as_ref().map_or(true, |bytes| bytes.len() <= LARGEST_KEPT) {
-            let lasting = facts.attr.identity.is_known() && habits.real_ctime;
+            let lasting = facts.attr.identity.is_known() && capabilities.real_ctime;
             let expiry = if lasting { Tick::NEVER } else { facts.expiry.unwrap_or(Tick::ZERO) };
             table.insert_depending(key, (ctime, value.clone()), expiry, now, &[(id, None, None)]);
         }

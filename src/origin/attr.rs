@@ -1,6 +1,6 @@
 //! A file's attributes as the origin reports them, and the version they stand for.
 
-use super::habits::{Habits, Traits};
+use super::capabilities::{Capabilities, Traits};
 use super::identity::Identity;
 use crate::call::{User, Who};
 use crate::table::Tick;
@@ -137,12 +137,14 @@ impl Attr {
 
     /// What the origin is likely to say about `mask`. Unlike [`Attr::mode_allows`], this makes no
     /// exception for the mount's owner.
-    pub fn modes_let(&self, who: &Who, mask: i32, habits: &Habits) -> bool {
+    pub fn modes_let(&self, who: &Who, mask: i32, capabilities: &Capabilities) -> bool {
         let (user, runs_file) = (who.user(), mask & libc::X_OK != 0 && !self.is_folder());
         match user.uid {
             _ if user.overrides_modes() => !runs_file || self.mode & 0o111 != 0,
             // The server knows the user by another number.
-            uid if uid != self.uid && !habits.checks_each_user => self.mode_allows_someone(mask),
+            uid if uid != self.uid && !capabilities.checks_each_user => {
+                self.mode_allows_someone(mask)
+            }
             _ => self.bits_let(user, mask),
         }
     }

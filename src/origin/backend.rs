@@ -4,7 +4,7 @@
 //! and a path whose folders are no longer there gives ESTALE. Any call may block for any time.
 
 use super::attr::{Attr, Stat};
-use super::habits::Habits;
+use super::capabilities::Capabilities;
 use super::source::{Source, Unreachable};
 use super::values::{AttrChange, Freshness, Listed, Lock, LockKind, NewEntry, OpenHow, Space};
 use crate::call::Who;
@@ -81,7 +81,7 @@ pub(crate) trait Backend: Send + Sync {
     /// Never blocks.
     fn source(&self) -> Option<Source>;
     /// Never blocks.
-    fn habits(&self) -> Habits;
+    fn capabilities(&self) -> Capabilities;
     /// Takes `source` to be the right one from now on. Never blocks.
     fn adopt(&self, source: Source);
     /// Goes up whenever something is mounted or unmounted. Never blocks.
@@ -138,7 +138,7 @@ pub(crate) trait Descriptor: Any + Send + Sync {
     /// The same file, opened anew. It need not have a name any more.
     fn reopen(&self, who: &Who, flags: OFlag) -> Outcome<Box<dyn Descriptor>>;
     /// Those of the file's own filesystem. Never blocks.
-    fn habits(&self) -> Habits;
+    fn capabilities(&self) -> Capabilities;
 
     fn to_pass_on(&self) -> Option<Passed<BorrowedFd<'_>>> {
         None

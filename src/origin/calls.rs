@@ -2,8 +2,8 @@
 
 use super::attr::{Asked, Seen, Stat};
 use super::backend::{Backend, Outcome, Passed, Subject};
+use super::capabilities::{Capabilities, Traits};
 use super::file::{FileOverlay, OpenFiles, OriginFile};
-use super::habits::{Habits, Traits};
 use super::health::{Connection, Health, Returns};
 use super::leases::tell_lease;
 use super::meter::Meter;
@@ -116,8 +116,8 @@ impl Direct {
     }
 
     /// What all the filesystems under the top can be relied on for.
-    pub fn habits(&self) -> Habits {
-        self.connection.backend.habits()
+    pub fn capabilities(&self) -> Capabilities {
+        self.connection.backend.capabilities()
     }
 
     pub fn meter(&self) -> &Meter {
@@ -152,7 +152,11 @@ impl Direct {
 
     /// How to ask for the attributes that a change of ours has just led to.
     pub fn after_change(&self) -> Freshness {
-        if self.habits().replies_carry_attributes { Freshness::Any } else { Freshness::Forced }
+        if self.capabilities().replies_carry_attributes {
+            Freshness::Any
+        } else {
+            Freshness::Forced
+        }
     }
 
     /// Whether any file with this label is open, or still being closed.
@@ -227,7 +231,7 @@ impl Direct {
         freshness: Freshness,
     ) -> Result<(OriginFile, Seen)> {
         let freshness =
-            if self.habits().open_renews_attributes { freshness } else { Freshness::Forced };
+            if self.capabilities().open_renews_attributes { freshness } else { Freshness::Forced };
         self.open_how(cx, path, OpenHow { flags: OFlag::O_RDONLY, new: None, freshness })
     }
 
@@ -247,7 +251,7 @@ impl Direct {
         for _ in 0..OTHER_NAME_PATIENCE.0 {
             if !matches!(opened, Err(Error::Os(Errno::EINVAL)))
                 || cx.background
-                || !self.habits().traits.contains(Traits::OPENS_BY_ONE_NAME)
+                || !self.capabilities().traits.contains(Traits::OPENS_BY_ONE_NAME)
             {
                 break;
             }
@@ -325,7 +329,7 @@ impl Direct {
 
     /// Whether it is known to take hard links.
     pub fn has_links(&self) -> bool {
-        self.habits().knows_identity() || self.has_linked.load(Relaxed)
+        self.capabilities().knows_identity() || self.has_linked.load(Relaxed)
     }
 
     pub fn set_attr(&self, cx: &Context, subject: Subject<'_>, change: &AttrChange) -> Result<()> {

@@ -2,7 +2,7 @@
 
 use super::attr::{Attr, Seen, Stat};
 use super::backend::{Descriptor, FileKey, Outcome, Subject};
-use super::habits::Habits;
+use super::capabilities::Capabilities;
 use super::health::Connection;
 use super::leases::{outwait_lease, tell_lease};
 use super::values::{Freshness, Lock, LockKind};
@@ -163,9 +163,11 @@ impl OriginFile {
         self.flags
     }
 
-    /// The habits of the file's own filesystem.
-    pub fn habits(&self) -> Habits {
-        self.descriptor.get().map_or_else(|| self.connection.backend.habits(), |file| file.habits())
+    /// The capabilities of the file's own filesystem.
+    pub fn capabilities(&self) -> Capabilities {
+        self.descriptor
+            .get()
+            .map_or_else(|| self.connection.backend.capabilities(), |file| file.capabilities())
     }
 
     pub fn can_read(&self) -> bool {
@@ -187,7 +189,7 @@ impl OriginFile {
     /// Reads bypass the client's page cache from now on: it may be stale, it would hold each byte a
     /// second time, and its read-ahead is slower than ours.
     pub fn read_directly(&self) {
-        if self.habits().remote {
+        if self.capabilities().remote {
             self.descriptor.get().into_iter().for_each(|file| file.read_directly());
         }
     }
@@ -236,7 +238,7 @@ impl OriginFile {
     /// [`OriginFile::reopen`] for no more access than this descriptor has, whatever the mode is by now.
     pub fn reopen_within_rights(&self, cx: &Context, flags: OFlag) -> Result<OriginFile> {
         match self.reopen(cx, flags) {
-            Err(Error::Os(Errno::EACCES)) if self.habits().knows_identity() => {
+            Err(Error::Os(Errno::EACCES)) if self.capabilities().knows_identity() => {
                 let mut again = self.reopen(&cx.as_user(&Who::Owner), flags)?;
                 again.who = self.who.clone();
                 Ok(again)
@@ -347,7 +349,7 @@ impl OriginFile {
 impl Drop for OriginFile {
     /// Closing can wait for the server, and the last reference can be dropped by any thread.
     fn drop(&mut self) {
-        let remote = self.is_open() && self.habits().remote;
+        let remote = self.is_open() && self.capabilities().remote;
         let (open_files, descriptor, label) =
             (self.open_files.clone(), self.descriptor.take(), self.key.label);
         let close = move || {

@@ -116,8 +116,9 @@ impl Connection {
 
     /// Dates a question that is about to go out.
     pub fn asking(&self, freshness: Freshness) -> Asked {
-        let habits = self.backend.habits();
-        let lag = if freshness == Freshness::Forced { habits.forced_lag } else { habits.lag };
+        let capabilities = self.backend.capabilities();
+        let lag =
+            if freshness == Freshness::Forced { capabilities.forced_lag } else { capabilities.lag };
         Asked { at: self.runtime.now(), lag }
     }
 

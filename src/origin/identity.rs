@@ -1,6 +1,6 @@
 //! Which file this is, as far as the origin can tell.
 
-use super::habits::{Habits, Numbers};
+use super::capabilities::{Capabilities, Numbers};
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
@@ -29,10 +29,10 @@ pub(crate) struct Marks<'a> {
 }
 
 impl Identity {
-    /// From the best that an origin of these habits has.
-    pub fn new(habits: &Habits, marks: Marks<'_>) -> Identity {
+    /// From the best that an origin of these capabilities has.
+    pub fn new(capabilities: &Capabilities, marks: Marks<'_>) -> Identity {
         let birth = marks.born.map_or(0, |(seconds, nanos)| (seconds as u64) << 30 | nanos as u64);
-        let key = match habits.numbers {
+        let key = match capabilities.numbers {
             Numbers::Invented => return Identity::default(),
             Numbers::Doubtful => 0,
             Numbers::Real | Numbers::WithHandle => marks.inode,
@@ -61,7 +61,10 @@ mod tests {
     use super::*;
 
     fn on_nfs(inode: u64, filesystem: u64, handle: Option<&[u8]>) -> Identity {
-        Identity::new(&Habits::of("nfs4", &[]), Marks { inode, filesystem, born: None, handle })
+        Identity::new(
+            &Capabilities::of("nfs4", &[]),
+            Marks { inode, filesystem, born: None, handle },
+        )
     }
 
     #[test]

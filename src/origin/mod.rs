@@ -1,11 +1,11 @@
-//! The origin: its calls, its habits and its health.
+//! The origin: its calls, its capabilities and its health.
 
 mod attr;
 pub(crate) mod backend;
 mod calls;
+mod capabilities;
 mod file;
 mod front;
-mod habits;
 mod health;
 mod identity;
 mod leases;
@@ -20,9 +20,9 @@ mod values;
 pub(crate) use attr::{Asked, Attr, Rights, Seen, Stamp, Stat};
 pub(crate) use backend::{FileKey, Subject};
 pub(crate) use calls::{Direct, Listing};
+pub(crate) use capabilities::{Capabilities, HiddenRules, Locking, Traits};
 pub(crate) use file::{FileOverlay, OriginFile};
 pub(crate) use front::{Origin, Overlay};
-pub(crate) use habits::{Habits, HiddenRules, Locking, Traits};
 pub(crate) use health::{Health, Returns};
 pub(crate) use identity::Identity;
 #[cfg(test)]

@@ -1,6 +1,6 @@
 //! Which filesystem is at the origin's path.
 
-use super::habits::Habits;
+use super::capabilities::Capabilities;
 use crate::mounts::{MountEntry, Restrictions};
 use crate::text::escape;
 use nix::errno::Errno;
@@ -17,7 +17,7 @@ pub(crate) struct Source {
     /// How many components of the origin's path lie below the mount point.
     depth: usize,
     pub restrictions: Restrictions,
-    /// The mount's options that bear on its habits.
+    /// The mount's options that bear on its capabilities.
     #[serde(default)]
     options: Vec<String>,
 }
@@ -42,7 +42,7 @@ impl Source {
             options: mount
                 .options
                 .iter()
-                .filter(|option| Habits::depend_on(option))
+                .filter(|option| Capabilities::depend_on(option))
                 .cloned()
                 .collect(),
         }
@@ -58,8 +58,8 @@ impl Source {
         }
     }
 
-    pub fn habits(&self) -> Habits {
-        Habits::of(&self.fstype, &self.options)
+    pub fn capabilities(&self) -> Capabilities {
+        Capabilities::of(&self.fstype, &self.options)
     }
 
     /// A source that is in no mount table, for a scripted origin.

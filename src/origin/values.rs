@@ -12,7 +12,7 @@ pub(crate) enum Freshness {
     Identity,
     /// The client may answer from its cache, for as long as it trusts that.
     Any,
-    /// The client is told to ask its server. Not every client does; see `Habits::forced_lag`.
+    /// The client is told to ask its server. Not every client does; see `Capabilities::forced_lag`.
     Forced,
 }
 

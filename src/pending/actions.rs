@@ -2,7 +2,7 @@
 
 use super::checks::{Theirs, looks_like};
 use super::entry::{Action, Base, Entry, ItemId, Mark, Place, TOP};
-use super::errand::{CHANGED, Errand, GONE, Hidden};
+use super::executor::{CHANGED, GONE, Hidden, StepExecutor};
 use super::outcome::Outcome;
 use super::placing::Delivery;
 use super::staging::NewItem;
@@ -14,7 +14,7 @@ use nix::errno::Errno;
 
 use std::path::{Path, PathBuf};
 
-impl Errand<'_> {
+impl StepExecutor<'_> {
     pub fn commit(&self, made: Option<NewItem>) -> Result<Outcome> {
         let mut outcome = Outcome::of(self.step);
         match (&self.step.action, made) {
@@ -28,7 +28,7 @@ impl Errand<'_> {
             }
             (Action::Remove { place }, _) => self.remove(&mut outcome, place)?,
             (Action::Edit { item, through }, _) => {
-                self.edit(&mut outcome, Snapshot::take(self.book, *item, *through)?)?
+                self.edit(&mut outcome, Snapshot::take(self.journal, *item, *through)?)?
             }
         }
         Ok(outcome)
@@ -45,15 +45,16 @@ impl Errand<'_> {
 
     /// For a file that has no name left on the origin, and whose bytes are all in the log.
     fn put_anew(&self, outcome: &mut Outcome, place: &Place, id: ItemId) -> Result<()> {
-        let sent = self.book.desk().state.item(id).map(|it| it.bytes_sent.max(it.attributes_sent));
-        let of = Snapshot::take(self.book, id, self.step.at.max(sent.ok_or(STALE)?))?;
+        let sent =
+            self.journal.sending().state.item(id).map(|it| it.bytes_sent.max(it.attributes_sent));
+        let of = Snapshot::take(self.journal, id, self.step.at.max(sent.ok_or(STALE)?))?;
         let made = self.make(place, self.temporary(place)?, of.for_a_new_file())?;
         self.put(outcome, place, made)
     }
 
     /// Whether the origin has lost all names of a file, and a later step gives it another.
     fn is_between_names(&self, id: ItemId) -> bool {
-        let state = &self.book.desk().state;
+        let state = &self.journal.sending().state;
         let is_due = |place: &Place| {
             state.slot(place).is_some_and(|it| it.here == Some(id) && it.events > 0)
         };
@@ -69,14 +70,14 @@ impl Errand<'_> {
         (id, through): (ItemId, Mark),
     ) -> Result<()> {
         let make = |path: &Path| {
-            self.make(place, path.to_owned(), Snapshot::take(self.book, id, through)?)
+            self.make(place, path.to_owned(), Snapshot::take(self.journal, id, through)?)
         };
         let path = self.path(place)?;
         let (own, made) = match make(&path) {
             Err(Error::Os(Errno::EEXIST)) => {
                 match self.checks().look(&path)?.map(|theirs| theirs.attr) {
                     Some(attr) if attr.is_folder() => {
-                        let of = Snapshot::take(self.book, id, through)?;
+                        let of = Snapshot::take(self.journal, id, through)?;
                         (place.clone(), NewItem { path, of, attr })
                     }
                     _ => {
@@ -93,14 +94,14 @@ impl Errand<'_> {
         Ok(())
     }
 
-    /// [`Errand::commit`] inside a folder that nobody else knows of yet.
+    /// [`StepExecutor::commit`] inside a folder that nobody else knows of yet.
     pub fn commit_hidden(&self, hidden: &Hidden, is_top: bool) -> Result<Outcome> {
         let mut outcome = Outcome::of(self.step);
         match &self.step.action {
             Action::Put { place, item, through } => {
                 let path = if is_top { self.temporary(place) } else { self.path(place) }?;
                 let NewItem { path, of, attr } =
-                    self.make(place, path, Snapshot::take(self.book, *item, *through)?)?;
+                    self.make(place, path, Snapshot::take(self.journal, *item, *through)?)?;
                 hidden.lock().insert(*item, path);
                 outcome.add(Entry::There(place.clone(), Some(*item)));
                 outcome.sent(&of, self.upload(&of).base(attr));
@@ -118,9 +119,9 @@ impl Errand<'_> {
                     Base { attr, digest: None, could_repeat: false, node: 0 },
                 ));
             }
-            Action::Edit { item, through } if self.book.desk().state.is_folder(*item) => {
+            Action::Edit { item, through } if self.journal.sending().state.is_folder(*item) => {
                 let (of, path) = (
-                    Snapshot::take(self.book, *item, *through)?,
+                    Snapshot::take(self.journal, *item, *through)?,
                     self.path_of_item(*item).ok_or(STALE)?,
                 );
                 let attr = self.origin.stat(&self.cx, &path, Freshness::Any)?.attr;
@@ -134,7 +135,7 @@ impl Errand<'_> {
 
     /// An item that has a name on the origin: its path there, and what that leads to.
     fn source(&self, id: ItemId, place: Option<Place>) -> Result<Option<(Place, PathBuf, Theirs)>> {
-        let place = place.or_else(|| self.book.desk().state.place_there(id).cloned());
+        let place = place.or_else(|| self.journal.sending().state.place_there(id).cloned());
         let Some((path, place)) = place.as_ref().and_then(|it| self.path(it).ok()).zip(place)
         else {
             return Ok(None);
@@ -144,7 +145,7 @@ impl Errand<'_> {
 
     fn link(&self, outcome: &mut Outcome, place: &Place, id: ItemId) -> Result<()> {
         let Some((_, source, mut theirs)) = self.source(id, None)? else {
-            if self.book.desk().state.has(id, |item| item.is_whole) {
+            if self.journal.sending().state.has(id, |item| item.is_whole) {
                 return self.put_anew(outcome, place, id);
             }
             outcome.dropped(place, "the file that it was to be a name of was removed elsewhere");
@@ -178,7 +179,7 @@ impl Errand<'_> {
         id: ItemId,
     ) -> Result<()> {
         let (is_there, is_taken, is_folder) = {
-            let state = &self.book.desk().state;
+            let state = &self.journal.sending().state;
             (state.there(from) == Some(id), state.here(from).is_some(), state.is_folder(id))
         };
         if !is_folder && self.is_between_names(id) {
@@ -223,7 +224,7 @@ impl Errand<'_> {
         let attr = self.arrived(outcome, (place, id), how, attr)?;
         outcome.entries.extend(is_base.then_some(Entry::Base(id, Base { attr, ..base })));
         // What nobody here has read is no less theirs under another name.
-        let state = &self.book.desk().state;
+        let state = &self.journal.sending().state;
         let paths =
             state.conflicts.has_unread().then(|| state.path_of(from).zip(state.path_of(place)));
         outcome.entries.extend(
@@ -264,7 +265,12 @@ impl Errand<'_> {
                         let names = self.origin.list(&self.cx, &path, Freshness::Forced)?.entries;
                         // An upload of ours may be yet to be swept.
                         let is_own = |name: &std::ffi::OsStr| {
-                            self.book.desk().state.staged.values().any(|it| *it.place.name == *name)
+                            self.journal
+                                .sending()
+                                .state
+                                .staged
+                                .values()
+                                .any(|it| *it.place.name == *name)
                         };
                         names
                             .iter()
@@ -332,7 +338,7 @@ impl Errand<'_> {
         // Damage must be found before the origin's version is touched.
         self.upload(of).verify()?;
         let (mut found, base) = (*found, of.base.ok_or(STALE)?.attr);
-        let was_begun = self.book.desk().state.has(of.id, |item| !item.torn().is_empty());
+        let was_begun = self.journal.sending().state.has(of.id, |item| !item.torn().is_empty());
         if was_begun && base.mode & 0o200 == 0 && found.mode == base.mode | 0o200 {
             // The last try was cut off while the write bit was lent.
             let change = AttrChange { mode: Some(base.mode), ..AttrChange::default() };
@@ -341,11 +347,11 @@ impl Errand<'_> {
         }
         let lends = found.mode & 0o200 == 0;
         let begin = || {
-            self.book.note(|draft| {
+            self.journal.note(|draft| {
                 let is_new = !draft.state.has(of.id, |item| item.torn().contains(&of.through));
                 draft.entries.extend(is_new.then_some(Entry::Torn(of.id, of.through)));
             });
-            let _ = self.book.sync();
+            let _ = self.journal.sync();
         };
         lends.then(begin);
         let (file, opened) = self.open_to_write(path, &found)?;
@@ -361,7 +367,7 @@ impl Errand<'_> {
     /// For a file that is not as it was seen here: ours goes beside it, whole.
     fn edit_aside(&self, outcome: &mut Outcome, of: Snapshot, why: &'static str) -> Result<()> {
         let place = {
-            let state = &self.book.desk().state;
+            let state = &self.journal.sending().state;
             state.place_there(of.id).or_else(|| state.place_here(of.id)).cloned()
         };
         let (Some(place), Some(base)) = (place, of.base) else { return Err(STALE) };

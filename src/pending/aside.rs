@@ -2,7 +2,7 @@
 
 use super::entry::Mark;
 use crate::names::is_lock_name;
-use crate::origin::{Habits, Stamp};
+use crate::origin::{Capabilities, Stamp};
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
@@ -13,8 +13,8 @@ pub(super) const LEADS: [&str; 2] = [".", "~"];
 pub(super) const NAME_MAX: usize = 255;
 const LONGEST_EXTENSION: usize = 32;
 
-pub(super) fn temporary(tag: u64, step: Mark, habits: &Habits) -> OsString {
-    temporary_with(LEADS[usize::from(habits.is_like_windows())], tag, step)
+pub(super) fn temporary(tag: u64, step: Mark, capabilities: &Capabilities) -> OsString {
+    temporary_with(LEADS[usize::from(capabilities.is_like_windows())], tag, step)
 }
 
 pub(super) fn temporary_with(lead: &str, tag: u64, step: Mark) -> OsString {

@@ -1,9 +1,9 @@
 //! Finds out what the origin has under a name right now, and whether that is the version seen here.
 
 use super::aside;
-use super::book::Book;
 use super::contents::Contents;
 use super::entry::{Base, ItemId, Mark};
+use super::journal::Journal;
 use super::upload::{CHUNK, Snapshot};
 use crate::call::Context;
 use crate::copies::Digest;
@@ -21,7 +21,7 @@ pub(super) struct Theirs {
 }
 
 pub(super) struct Checks<'a> {
-    pub book: &'a Book,
+    pub journal: &'a Journal,
     pub origin: &'a Direct,
     pub cx: &'a Context,
 }
@@ -38,7 +38,7 @@ impl Checks<'_> {
             Err(STALE | Error::Os(Errno::ENOENT)) => return Ok(None),
             seen => seen?.attr,
         };
-        if !attr.is_file() || self.origin.habits().forced_lag.is_zero() {
+        if !attr.is_file() || self.origin.capabilities().forced_lag.is_zero() {
             return Ok(Some(Theirs { attr, file: None }));
         }
         match self.origin.open(self.cx, path, OFlag::O_RDONLY) {
@@ -53,12 +53,12 @@ impl Checks<'_> {
     pub fn finish(&self, path: &Path, theirs: Option<Theirs>) {
         let Some(file) = theirs.and_then(|theirs| Arc::into_inner(theirs.file?)) else { return };
         file.close();
-        if self.origin.habits().renews_only_at_open {
+        if self.origin.capabilities().renews_only_at_open {
             // A FUSE client hears of a close only after it has returned. This is answered later still.
             let unknown = path.with_file_name(aside::temporary(
                 0,
                 Mark(fastrand::u64(..)),
-                &self.origin.habits(),
+                &self.origin.capabilities(),
             ));
             let _ = self.origin.stat(self.cx, &unknown, Freshness::Forced);
         }
@@ -121,7 +121,7 @@ impl Checks<'_> {
     }
 
     fn read(&self, contents: &Contents, start: u64, length: usize) -> Result<Vec<u8>> {
-        Ok(contents.read(&self.book.log.files(), start..start + length as u64)?)
+        Ok(contents.read(&self.journal.log.files(), start..start + length as u64)?)
     }
 
     /// Whether it has just the bytes, or the target, that we would give it.
@@ -153,7 +153,7 @@ impl Checks<'_> {
 
     /// Whether it is the item's base, or what an upload of ours has left of that.
     pub fn is_as_left(&self, path: &Path, theirs: &mut Theirs, id: ItemId) -> Result<bool> {
-        let base = self.book.desk().state.base(id).ok_or(STALE)?;
+        let base = self.journal.sending().state.base(id).ok_or(STALE)?;
         Ok(self.is_base(path, theirs, &base)? || self.half_sent(path, theirs, id, None)?.is_some())
     }
 
@@ -167,8 +167,8 @@ impl Checks<'_> {
         goal: Option<&Contents>,
     ) -> Result<Option<u64>> {
         let marks =
-            self.book.desk().state.item(id).map(|it| [&[it.bytes_sent], it.torn()].concat());
-        let all = marks.into_iter().flatten().map(|mark| Snapshot::take(self.book, id, mark));
+            self.journal.sending().state.item(id).map(|it| [&[it.bytes_sent], it.torn()].concat());
+        let all = marks.into_iter().flatten().map(|mark| Snapshot::take(self.journal, id, mark));
         let all = all.collect::<Result<Vec<_>>>()?;
         let [_, .., ours] = &all[..] else { return Ok(None) };
         let Some(base) =

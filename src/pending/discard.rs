@@ -3,7 +3,7 @@
 use super::draft::Draft;
 use super::entry::{Entry, ItemId, Mark, Place};
 use super::report::Scope;
-use super::state::State;
+use super::state::PendingTree;
 use crate::copies::NodeId;
 use crate::origin::Attr;
 use crate::text::escape;
@@ -31,27 +31,33 @@ pub(super) struct Discarded {
 
 /// The events under the paths, with all that cannot stay without them: the other half of a rename, what
 /// is in a new folder, and the removal of the folder that a file comes back to.
-fn closure(state: &State, scope: Scope<'_>) -> (BTreeSet<Mark>, BTreeSet<Place>, BTreeSet<ItemId>) {
+fn closure(
+    state: &PendingTree,
+    scope: Scope<'_>,
+) -> (BTreeSet<Mark>, BTreeSet<Place>, BTreeSet<ItemId>) {
     let (mut marks, mut places, mut items) = (BTreeSet::new(), BTreeSet::new(), BTreeSet::new());
     let mut removed_folders = BTreeSet::new();
     loop {
         let before = marks.len();
         for (mark, event) in state.queue.iter() {
-            let (deed, is_new) = (&event.deed, |id| state.has(id, |item| item.base.is_none()));
+            let (operation, is_new) =
+                (&event.operation, |id| state.has(id, |item| item.base.is_none()));
             let is_asked = || {
-                state.path_of_deed(deed).is_some_and(|it| scope.has(&it, state.uid(event.author)))
+                state
+                    .path_of_operation(operation)
+                    .is_some_and(|it| scope.has(&it, state.uid(event.author)))
             };
-            let is_tied = deed
+            let is_tied = operation
                 .items()
                 .any(|id| items.contains(&id) || removed_folders.contains(&id))
-                || deed.place().is_some_and(|place| {
+                || operation.place().is_some_and(|place| {
                     places.contains(place) || items.contains(&place.folder) && is_new(place.folder)
                 });
             if !marks.contains(mark) && (is_tied || is_asked()) {
                 marks.insert(*mark);
-                items.extend(deed.items());
-                places.extend(deed.place().cloned());
-                let folder = deed.place().map(|place| place.folder);
+                items.extend(operation.items());
+                places.extend(operation.place().cloned());
+                let folder = operation.place().map(|place| place.folder);
                 removed_folders.extend(folder.filter(|id| state.has(*id, |it| it.attr.nlink == 0)));
             }
         }
@@ -67,11 +73,11 @@ pub(super) fn discard(draft: &mut Draft<'_>, scope: Scope<'_>) -> Result<Discard
     let in_doubt: BTreeSet<_> = state.begun().flat_map(|step| &step.covers).collect();
     let edited: BTreeSet<_> = state.begun().filter_map(|step| step.action.item()).collect();
     for (mark, event) in marks.iter().filter_map(|mark| state.queue.get_key_value(mark)) {
-        let path = || state.path_of_deed(&event.deed).unwrap_or_default();
+        let path = || state.path_of_operation(&event.operation).unwrap_or_default();
         if scope.uid.is_some_and(|uid| uid != state.uid(event.author)) {
             return Err(DiscardError::Foreign(path()));
         }
-        if in_doubt.contains(mark) || edited.contains(&event.deed.item()) {
+        if in_doubt.contains(mark) || edited.contains(&event.operation.item()) {
             return Err(DiscardError::InDoubt(path()));
         }
     }

@@ -1,7 +1,7 @@
 //! A record that is being composed, and how things that only the cache knew become items.
 
 use super::entry::{AuthorId, Base, Entry, ItemId, Mark, Payload, Place, TOP};
-use super::state::{State, author_entries};
+use super::state::{PendingTree, author_entries};
 use crate::call::Who;
 use crate::copies::NodeId;
 use crate::error::{Result, STALE};
@@ -22,7 +22,7 @@ pub(crate) struct Stop {
 }
 
 pub(super) struct Draft<'a> {
-    pub state: &'a State,
+    pub state: &'a PendingTree,
     /// The mark of the record, and so of its payload.
     pub at: Mark,
     pub payload: Payload,
@@ -33,7 +33,7 @@ pub(super) struct Draft<'a> {
 }
 
 impl<'a> Draft<'a> {
-    pub fn new(state: &'a State, at: Mark, payload: Payload) -> Draft<'a> {
+    pub fn new(state: &'a PendingTree, at: Mark, payload: Payload) -> Draft<'a> {
         Draft { state, at, payload, marks_used: 0, entries: Vec::new(), nodes: Vec::new() }
     }
 

@@ -181,19 +181,19 @@ impl What {
 
 /// One thing that the origin has yet to be told.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Event {
+pub(super) struct PendingChange {
     pub author: AuthorId,
     /// Seconds since 1970.
     pub time: u32,
     /// The file whose lock, which the origin did not see, was held meanwhile.
     pub guard: Option<Box<Place>>,
-    pub deed: Deed,
+    pub operation: Operation,
 }
 
 /// What an event does: it gives an item a name, takes one away, or edits the item. A rename is an
 /// `Unbind`, and at the next mark a `Bind`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) enum Deed {
+pub(super) enum Operation {
     Bind {
         place: Place,
         item: ItemId,
@@ -213,21 +213,23 @@ pub(super) enum Deed {
     },
 }
 
-impl Deed {
+impl Operation {
     pub fn item(&self) -> ItemId {
-        let (Deed::Bind { item, .. } | Deed::Unbind { item, .. } | Deed::Edit { item, .. }) = self;
+        let (Operation::Bind { item, .. }
+        | Operation::Unbind { item, .. }
+        | Operation::Edit { item, .. }) = self;
         *item
     }
 
     pub fn items(&self) -> impl Iterator<Item = ItemId> + use<> {
-        let replaced = if let Deed::Bind { replaces, .. } = self { *replaces } else { None };
+        let replaced = if let Operation::Bind { replaces, .. } = self { *replaces } else { None };
         [self.item()].into_iter().chain(replaced)
     }
 
     pub fn place(&self) -> Option<&Place> {
         match self {
-            Deed::Bind { place, .. } | Deed::Unbind { place, .. } => Some(place),
-            Deed::Edit { .. } => None,
+            Operation::Bind { place, .. } | Operation::Unbind { place, .. } => Some(place),
+            Operation::Edit { .. } => None,
         }
     }
 }
@@ -402,7 +404,7 @@ pub(super) enum Entry {
     Torn(ItemId, Mark),
     /// The item has gone beside this name, which someone else's file has.
     Displaced(ItemId, Place),
-    Event(Mark, Event),
+    PendingChange(Mark, PendingChange),
     /// The event has arrived, or need not be sent.
     Finished(Mark),
     /// The item may have nothing pending.

@@ -4,11 +4,11 @@
 //! files. So a file that is later removed or replaced is left out only if no barrier falls in its life, or
 //! the origin has an older version that stands in for it. A temporary name is always left out.
 
-use super::desk::Desk;
-use super::entry::{Action, AuthorId, Deed, Event, ItemId, Mark, Place, Step};
+use super::entry::{Action, AuthorId, ItemId, Mark, Operation, PendingChange, Place, Step};
 use super::outlook::Outlook;
 use super::selection::Selected;
-use super::state::State;
+use super::sender_state::SenderState;
+use super::state::PendingTree;
 use crate::names::is_lock_name;
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::collections::BTreeSet;
@@ -46,7 +46,7 @@ enum Fate {
 
 struct Seen<'a> {
     mark: Mark,
-    event: &'a Event,
+    event: &'a PendingChange,
     /// Its own index, or that of the first event of its run.
     rank: usize,
     run: Option<ItemId>,
@@ -59,9 +59,9 @@ struct Seen<'a> {
 
 /// The events that are folded together.
 struct Folding<'a> {
-    desk: &'a Desk,
+    sending: &'a SenderState,
     outlook: &'a Outlook<'a>,
-    state: &'a State,
+    state: &'a PendingTree,
     seen: Vec<Seen<'a>>,
     /// The indexes of each name's events.
     by_place: FxHashMap<&'a Place, Vec<usize>>,
@@ -71,32 +71,35 @@ struct Folding<'a> {
 /// Gives the steps in their order, and the events that the origin need never hear of. The steps that have
 /// begun are taken to arrive, as the `outlook` has it.
 pub(super) fn fold(
-    desk: &Desk,
+    sending: &SenderState,
     outlook: &Outlook<'_>,
     events: Vec<Selected<'_>>,
 ) -> (Vec<Folded>, Vec<Mark>) {
     let seen = events.into_iter().zip(0..).map(|(Selected { mark, event, follows_gap }, rank)| {
         Seen { mark, event, rank, run: None, fate: Fate::Dropped, overwrites: false, follows_gap }
     });
-    let (state, (by_place, by_item)) = (&desk.state, Default::default());
-    let mut folding = Folding { desk, outlook, state, seen: seen.collect(), by_place, by_item };
+    let (state, (by_place, by_item)) = (&sending.state, Default::default());
+    let mut folding = Folding { sending, outlook, state, seen: seen.collect(), by_place, by_item };
     for (index, seen) in folding.seen.iter().enumerate() {
-        let deed = &seen.event.deed;
-        deed.place().into_iter().for_each(|it| folding.by_place.entry(it).or_default().push(index));
-        deed.items().for_each(|item| folding.by_item.entry(item).or_default().push(index));
+        let operation = &seen.event.operation;
+        operation
+            .place()
+            .into_iter()
+            .for_each(|it| folding.by_place.entry(it).or_default().push(index));
+        operation.items().for_each(|item| folding.by_item.entry(item).or_default().push(index));
     }
-    folding.find_runs(&desk.piecemeal);
+    folding.find_runs(&sending.piecemeal);
     folding.find_moves();
     folding.choose_versions();
-    folding.keep_across_barriers(|mark| desk.refusals.contains_key(&mark));
+    folding.keep_across_barriers(|mark| sending.refusals.contains_key(&mark));
     folding.drop_passing_folders();
     folding.choose_removals();
     folding.steps()
 }
 
 impl<'a> Folding<'a> {
-    fn deed(&self, index: usize) -> &'a Deed {
-        &self.seen[index].event.deed
+    fn operation(&self, index: usize) -> &'a Operation {
+        &self.seen[index].event.operation
     }
 
     /// Whether it is a file, link or the like that the origin does not have.
@@ -106,7 +109,7 @@ impl<'a> Folding<'a> {
 
     /// How far the upload goes that has begun since this event has given its file a name.
     fn uploaded(&self, index: usize) -> Option<Mark> {
-        let upload = self.desk.uploads.get(&self.deed(index).item());
+        let upload = self.sending.uploads.get(&self.operation(index).item());
         upload.map(|it| it.through).filter(|through| *through >= self.seen[index].mark)
     }
 
@@ -120,14 +123,14 @@ impl<'a> Folding<'a> {
     fn find_runs(&mut self, piecemeal: &BTreeSet<ItemId>) {
         let mut runs: FxHashMap<AuthorId, (usize, u64, FxHashSet<ItemId>)> = FxHashMap::default();
         for index in 0..self.seen.len() {
-            let (Event { author, guard, deed, .. }, item) =
-                (self.seen[index].event, self.deed(index).item());
-            let is_new = matches!(deed, Deed::Bind { is_new: true, .. });
+            let (PendingChange { author, guard, operation, .. }, item) =
+                (self.seen[index].event, self.operation(index).item());
+            let is_new = matches!(operation, Operation::Bind { is_new: true, .. });
             let is_inside = |members: &FxHashSet<ItemId>| {
                 let renames_folder =
-                    !is_new && self.state.is_folder(item) && deed.place().is_some();
-                deed.place().is_none_or(|place| members.contains(&place.folder))
-                    && (is_new || deed.items().all(|item| members.contains(&item)))
+                    !is_new && self.state.is_folder(item) && operation.place().is_some();
+                operation.place().is_none_or(|place| members.contains(&place.folder))
+                    && (is_new || operation.items().all(|item| members.contains(&item)))
                     && !renames_folder
                     && guard.is_none()
                     && !self.state.has(item, |item| item.attr.size > LARGEST_IN_A_RUN)
@@ -139,7 +142,7 @@ impl<'a> Folding<'a> {
                         && *bytes < LONGEST_RUN.1
                         && !self.seen[index].follows_gap
                 }
-                false => !deed.place().is_some_and(|place| members.contains(&place.folder)),
+                false => !operation.place().is_some_and(|place| members.contains(&place.folder)),
             });
             if is_new && self.state.is_folder(item) && !piecemeal.contains(&item) {
                 runs.entry(*author).or_insert_with(|| (index, 0, FxHashSet::default()));
@@ -151,7 +154,7 @@ impl<'a> Folding<'a> {
                     .filter(|_| members.insert(item))
                     .map_or(0, |it| it.attr.size);
                 (self.seen[index].rank, self.seen[index].run) =
-                    (*first, Some(self.deed(*first).item()));
+                    (*first, Some(self.operation(*first).item()));
             }
         }
     }
@@ -160,21 +163,22 @@ impl<'a> Folding<'a> {
     fn find_moves(&mut self) {
         let mut there: FxHashMap<&Place, Option<ItemId>> = FxHashMap::default();
         for index in 0..self.seen.len() {
-            let (deed, item) = (self.deed(index), self.deed(index).item());
-            let Some(place) = deed.place().filter(|_| !self.is_loose(item)) else { continue };
-            let before = there.insert(place, matches!(deed, Deed::Bind { .. }).then_some(item));
+            let (operation, item) = (self.operation(index), self.operation(index).item());
+            let Some(place) = operation.place().filter(|_| !self.is_loose(item)) else { continue };
+            let before =
+                there.insert(place, matches!(operation, Operation::Bind { .. }).then_some(item));
             let is_there = before.unwrap_or_else(|| self.outlook.there(place)) == Some(item)
                 || self.state.has(item, |item| item.displaced_from() == Some(place));
             let next =
                 self.seen.get(index + 1).filter(|next| next.mark.0 == self.seen[index].mark.0 + 1);
-            match deed {
-                Deed::Unbind { is_rename: true, .. }
+            match operation {
+                Operation::Unbind { is_rename: true, .. }
                     if next.is_some() && (is_there || self.state.is_folder(item)) =>
                 {
                     self.seen[index].fate = Fate::MovesAway;
                     self.seen[index + 1].fate = Fate::MovesIn;
                 }
-                Deed::Bind { .. } if self.seen[index].fate == Fate::Dropped => {
+                Operation::Bind { .. } if self.seen[index].fate == Fate::Dropped => {
                     self.seen[index].fate = Fate::Kept;
                 }
                 _ => {}
@@ -184,13 +188,13 @@ impl<'a> Folding<'a> {
 
     /// Whether the item that this event binds goes on to another name, and leaves this one.
     fn is_temporary(&self, index: usize, end: usize) -> bool {
-        let item = self.deed(index).item();
+        let item = self.operation(index).item();
         let later =
             self.by_item[&item].iter().filter(|other| (index + 1..=end + 1).contains(*other));
-        matches!(self.deed(end), Deed::Unbind { .. })
-            && later
-                .map(|other| self.deed(*other))
-                .any(|deed| matches!(deed, Deed::Bind { item: own, .. } if *own == item))
+        matches!(self.operation(end), Operation::Unbind { .. })
+            && later.map(|other| self.operation(*other)).any(
+                |operation| matches!(operation, Operation::Bind { item: own, .. } if *own == item),
+            )
     }
 
     /// Keeps the last version of each name, and marks the first where the origin has none.
@@ -198,16 +202,19 @@ impl<'a> Folding<'a> {
         for (place, events) in std::mem::take(&mut self.by_place) {
             let mut is_present = self.outlook.there(place).is_some();
             let mut first = None;
-            let ends_bound =
-                events.last().is_some_and(|last| matches!(self.deed(*last), Deed::Bind { .. }));
+            let ends_bound = events
+                .last()
+                .is_some_and(|last| matches!(self.operation(*last), Operation::Bind { .. }));
             for (at, &index) in events.iter().enumerate() {
-                let (deed, next) = (self.deed(index), events.get(at + 1).copied());
+                let (operation, next) = (self.operation(index), events.get(at + 1).copied());
                 self.seen[index].overwrites = is_present;
-                let is_loose = self.is_loose(deed.item());
-                match (deed, next) {
-                    (Deed::Bind { .. }, None) if is_loose => self.seen[index].fate = Fate::Kept,
+                let is_loose = self.is_loose(operation.item());
+                match (operation, next) {
+                    (Operation::Bind { .. }, None) if is_loose => {
+                        self.seen[index].fate = Fate::Kept
+                    }
                     // A file that keeps being replaced would never arrive if each upload gave way to the next.
-                    (Deed::Bind { .. }, Some(next))
+                    (Operation::Bind { .. }, Some(next))
                         if is_loose
                             && ends_bound
                             && self.uploaded(index).is_some()
@@ -215,15 +222,15 @@ impl<'a> Folding<'a> {
                     {
                         (self.seen[index].fate, is_present, first) = (Fate::Kept, true, None);
                     }
-                    (Deed::Bind { .. }, Some(next)) if is_loose => {
+                    (Operation::Bind { .. }, Some(next)) if is_loose => {
                         if !is_present && first.is_none() && !self.is_temporary(index, next) {
                             first = Some(index);
                         }
                         first.into_iter().for_each(|it| self.seen[it].fate = Fate::Candidate(next));
                     }
-                    (Deed::Bind { .. }, _) => (is_present, first) = (true, None),
+                    (Operation::Bind { .. }, _) => (is_present, first) = (true, None),
                     _ if self.seen[index].fate == Fate::MovesAway
-                        || self.state.is_folder(deed.item()) =>
+                        || self.state.is_folder(operation.item()) =>
                     {
                         (is_present, first) = (false, None);
                     }
@@ -236,14 +243,14 @@ impl<'a> Folding<'a> {
 
     fn is_barrier(&self, index: usize) -> bool {
         let Seen { fate, overwrites, event, .. } = &self.seen[index];
-        match event.deed {
+        match event.operation {
             _ if *fate == Fate::Dropped => false,
-            Deed::Bind { item, .. } if self.state.is_folder(item) && self.dies(item) => false,
-            Deed::Bind { is_new, .. } => !is_new || *overwrites,
-            Deed::Edit { item, of_bytes, is_birth } => {
+            Operation::Bind { item, .. } if self.state.is_folder(item) && self.dies(item) => false,
+            Operation::Bind { is_new, .. } => !is_new || *overwrites,
+            Operation::Edit { item, of_bytes, is_birth } => {
                 of_bytes && !(is_birth && self.is_loose(item)) && !self.dies(item)
             }
-            Deed::Unbind { .. } => false,
+            Operation::Unbind { .. } => false,
         }
     }
 
@@ -252,15 +259,18 @@ impl<'a> Folding<'a> {
         let mut next_barrier: FxHashMap<u32, usize> = FxHashMap::default();
         let mut next_gap = usize::MAX;
         for index in (0..self.seen.len()).rev() {
-            let (event, item) = (self.seen[index].event, self.deed(index).item());
+            let (event, item) = (self.seen[index].event, self.operation(index).item());
             let uid = self.state.uid(event.author);
-            self.seen[index].fate = match (self.seen[index].fate, &event.deed) {
+            self.seen[index].fate = match (self.seen[index].fate, &event.operation) {
                 (Fate::Candidate(end), _) => {
                     let is_crossed = next_gap <= end
                         || next_barrier.get(&uid).is_some_and(|at| *at < self.seen[end].rank);
                     let is_closed = !self.by_item[&item].iter().any(|other| {
                         *other > end
-                            && matches!(self.deed(*other), Deed::Edit { is_birth: true, .. })
+                            && matches!(
+                                self.operation(*other),
+                                Operation::Edit { is_birth: true, .. }
+                            )
                     });
                     let is_taken =
                         || !self.by_item[&item].iter().any(|it| is_refused(self.seen[*it].mark));
@@ -270,8 +280,10 @@ impl<'a> Folding<'a> {
                         Fate::Dropped
                     }
                 }
-                (_, Deed::Edit { .. }) if self.state.is_folder(item) => Fate::Kept,
-                (_, Deed::Edit { .. }) if self.is_loose(item) || !self.dies(item) => Fate::Kept,
+                (_, Operation::Edit { .. }) if self.state.is_folder(item) => Fate::Kept,
+                (_, Operation::Edit { .. }) if self.is_loose(item) || !self.dies(item) => {
+                    Fate::Kept
+                }
                 (fate, _) => fate,
             };
             if self.is_barrier(index) {
@@ -289,8 +301,8 @@ impl<'a> Folding<'a> {
             self.by_item.keys().copied().filter(|id| is_passing(*id)).collect();
         let mut needed: Vec<_> = (0..self.seen.len())
             .filter(|index| self.seen[*index].fate != Fate::Dropped)
-            .filter(|index| !passing.contains(&self.deed(*index).item()))
-            .filter_map(|index| Some(self.deed(index).place()?.folder))
+            .filter(|index| !passing.contains(&self.operation(*index).item()))
+            .filter_map(|index| Some(self.operation(index).place()?.folder))
             .collect();
         // One that the origin will have is removed only when all in it has been, which may come later.
         needed.extend(
@@ -301,12 +313,14 @@ impl<'a> Folding<'a> {
         while let Some(id) = needed.pop() {
             if passing.remove(&id) {
                 needed.extend(
-                    self.by_item[&id].iter().filter_map(|it| Some(self.deed(*it).place()?.folder)),
+                    self.by_item[&id]
+                        .iter()
+                        .filter_map(|it| Some(self.operation(*it).place()?.folder)),
                 );
             }
         }
         for index in 0..self.seen.len() {
-            if passing.contains(&self.deed(index).item()) {
+            if passing.contains(&self.operation(index).item()) {
                 self.seen[index].fate = Fate::Dropped;
             }
         }
@@ -319,8 +333,8 @@ impl<'a> Folding<'a> {
             let is_kept = |this: &Self, index: usize| this.seen[index].fate != Fate::Dropped;
             for (at, &index) in events.iter().enumerate() {
                 self.seen[index].overwrites = present.is_some();
-                match self.deed(index) {
-                    Deed::Bind { item, replaces, .. } if is_kept(self, index) => {
+                match self.operation(index) {
+                    Operation::Bind { item, replaces, .. } if is_kept(self, index) => {
                         // The version that the name had before its removal stands in for this one.
                         let is_needless = present.is_some()
                             && self.is_loose(*item)
@@ -333,16 +347,16 @@ impl<'a> Folding<'a> {
                             present = Some(*item);
                         }
                     }
-                    Deed::Unbind { .. } if is_kept(self, index) => present = None,
-                    Deed::Unbind { .. } if present.is_some() => {
+                    Operation::Unbind { .. } if is_kept(self, index) => present = None,
+                    Operation::Unbind { .. } if present.is_some() => {
                         let next = events[at + 1..].iter().find(|later| is_kept(self, **later));
                         let is_replaced = !present.is_some_and(|id| self.state.is_folder(id))
-                            && next.is_some_and(|next| self.is_loose(self.deed(*next).item()));
+                            && next.is_some_and(|next| self.is_loose(self.operation(*next).item()));
                         // A lock that has been taken over is not let go of in between.
                         let kind = |id| self.state.item(id).map(|item| item.attr.kind());
                         let is_taken_over = is_lock_name(&place.name)
                             && events.get(at + 1).is_some_and(|next| {
-                                kind(self.deed(*next).item()) == present.and_then(kind)
+                                kind(self.operation(*next).item()) == present.and_then(kind)
                             });
                         if !is_replaced && !is_taken_over {
                             (self.seen[index].fate, present) = (Fate::Kept, None);
@@ -357,7 +371,8 @@ impl<'a> Folding<'a> {
     fn step(&self, index: usize, covered: &[usize], action: Action) -> Folded {
         let Seen { mark, event, run, .. } = self.seen[index];
         let all = || covered.iter().map(|index| &self.seen[*index]);
-        let born = all().map(|it| self.state.born(it.mark, &it.event.deed)).fold(mark, Mark::min);
+        let born =
+            all().map(|it| self.state.born(it.mark, &it.event.operation)).fold(mark, Mark::min);
         Folded {
             step: Step {
                 at: mark,
@@ -374,24 +389,27 @@ impl<'a> Folding<'a> {
 
     /// The step that makes a file. It takes in the edits that no barrier parts from it.
     fn put(&mut self, index: usize, place: &Place, barriers: &[usize]) -> Folded {
-        let item = self.deed(index).item();
+        let item = self.operation(index).item();
         let own = self.by_item[&item].clone();
         let is_link = |other: &&usize| {
             **other > index
                 && self.seen[**other].fate == Fate::Kept
-                && self.deed(**other).place().is_some()
+                && self.operation(**other).place().is_some()
         };
-        let is_last_version =
-            !own.iter().any(|other| *other > index && self.deed(*other).place() == Some(place));
+        let is_last_version = !own
+            .iter()
+            .any(|other| *other > index && self.operation(*other).place() == Some(place));
         let latest = own.iter().find(is_link).map_or(usize::MAX, |link| link - 1);
         // A file that keeps being changed would never get its name if its upload had to catch up first.
         let uploaded = self.uploaded(index);
         let (mut covered, mut at) = (vec![index], index);
         for other in own {
-            let Deed::Edit { of_bytes, is_birth, .. } = *self.deed(other) else { continue };
+            let Operation::Edit { of_bytes, is_birth, .. } = *self.operation(other) else {
+                continue;
+            };
             let later = barriers[barriers.partition_point(|barrier| *barrier <= at)..].iter();
             let mut between = later.take_while(|it| self.seen[**it].rank < self.seen[other].rank);
-            let is_parted = between.any(|barrier| self.deed(*barrier).item() != item);
+            let is_parted = between.any(|barrier| self.operation(*barrier).item() != item);
             if uploaded.is_some_and(|it| it < self.seen[other].mark)
                 || other > index
                     && !is_birth
@@ -416,8 +434,8 @@ impl<'a> Folding<'a> {
             (0..self.seen.len()).filter(|index| self.is_barrier(*index)).collect();
         let (mut steps, mut dropped, mut made) = (Vec::new(), Vec::new(), FxHashSet::default());
         for index in 0..self.seen.len() {
-            let (Deed::Bind { place, item, .. }, Fate::Kept) =
-                (self.deed(index), self.seen[index].fate)
+            let (Operation::Bind { place, item, .. }, Fate::Kept) =
+                (self.operation(index), self.seen[index].fate)
             else {
                 continue;
             };
@@ -426,23 +444,25 @@ impl<'a> Folding<'a> {
             }
         }
         for index in 0..self.seen.len() {
-            let (Seen { mark, fate, .. }, item) = (&self.seen[index], self.deed(index).item());
-            let action = match (self.deed(index), fate) {
+            let (Seen { mark, fate, .. }, item) = (&self.seen[index], self.operation(index).item());
+            let action = match (self.operation(index), fate) {
                 (_, Fate::MovesAway | Fate::Covered) => continue,
-                (Deed::Bind { place, .. }, Fate::MovesIn) => {
-                    let Some(from) = self.deed(index - 1).place().cloned() else { continue };
+                (Operation::Bind { place, .. }, Fate::MovesIn) => {
+                    let Some(from) = self.operation(index - 1).place().cloned() else { continue };
                     let action = Action::Move { from, place: place.clone(), item };
                     steps.push(self.step(index, &[index - 1, index], action));
                     continue;
                 }
-                (Deed::Bind { place, .. }, Fate::Kept) if self.state.is_folder(item) => {
+                (Operation::Bind { place, .. }, Fate::Kept) if self.state.is_folder(item) => {
                     Action::Put { place: place.clone(), item, through: *mark }
                 }
-                (Deed::Bind { place, .. }, Fate::Kept) => {
+                (Operation::Bind { place, .. }, Fate::Kept) => {
                     Action::Link { place: place.clone(), item }
                 }
-                (Deed::Unbind { place, .. }, Fate::Kept) => Action::Remove { place: place.clone() },
-                (Deed::Edit { .. }, Fate::Kept)
+                (Operation::Unbind { place, .. }, Fate::Kept) => {
+                    Action::Remove { place: place.clone() }
+                }
+                (Operation::Edit { .. }, Fate::Kept)
                     if !self.is_loose(item) || made.contains(&item) && !self.dies(item) =>
                 {
                     Action::Edit { item, through: *mark }

@@ -6,17 +6,18 @@
 
 mod actions;
 mod aside;
-mod book;
 mod checks;
 mod contents;
-mod courier;
-mod desk;
 mod discard;
 mod draft;
 mod entry;
-mod errand;
+mod executor;
 mod fold;
+mod journal;
+mod runner;
+mod sender_state;
 
+mod arrivals;
 mod conflicts;
 mod frame;
 mod graph;
@@ -41,13 +42,12 @@ mod sweeping;
 mod task;
 mod tree;
 mod upload;
-mod usher;
 mod view;
 mod waiting;
 
-pub(crate) use book::{Book, Cache, Hold};
 pub(crate) use draft::Stop;
 pub(crate) use entry::ItemId;
+pub(crate) use journal::{Cache, Hold, Journal};
 pub(crate) use owner::{Arrival, Fits, Pending};
 pub(crate) use recorder::{Alteration, Author, New, Recorder, Target};
 pub(crate) use report::{Kind, Line, Scope, Standing, Totals};

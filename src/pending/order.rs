@@ -7,7 +7,7 @@
 use super::entry::{Action, ItemId, Mark, Step, TOP, What};
 use super::graph::{Key, Wait};
 use super::outlook::Outlook;
-use super::state::State;
+use super::state::PendingTree;
 use rustc_hash::FxHashMap;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -91,7 +91,7 @@ pub(super) fn edges<'a>(ties: impl IntoIterator<Item = &'a Tie>) -> Vec<(Key, Wa
 
 /// Whether a step edits a folder, and if so whether it only lets the owner make names there. That may be
 /// what refused steps wait for. Any other edit must follow the work in the folder, which moves its times.
-pub(super) fn opens_folder(state: &State, action: &Action) -> Option<bool> {
+pub(super) fn opens_folder(state: &PendingTree, action: &Action) -> Option<bool> {
     let Action::Edit { item, through } = *action else { return None };
     let item = state.item(item).filter(|item| item.attr.is_folder())?;
     let (mut opens, mut does_more) = (false, false);
@@ -172,7 +172,7 @@ impl Ties {
 
     fn add_order(
         &mut self,
-        state: &State,
+        state: &PendingTree,
         step: &Step,
         role: Role,
         areas: &[ItemId],

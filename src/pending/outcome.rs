@@ -1,6 +1,6 @@
 //! What has come of a step, and entering that in the log.
 
-use super::book::{Book, Cache};
+use super::journal::{Cache, Journal};
 
 use super::entry::{AuthorId, Base, Conflict, Entry, ItemId, Mark, Place, Status, Step};
 use super::upload::Snapshot;
@@ -47,11 +47,11 @@ impl Outcome {
     }
 
     /// Enters these in one record, so that a crash leaves all or none.
-    pub fn enter(outcomes: Vec<Outcome>, book: &Book, cache: &dyn Cache) {
+    pub fn enter(outcomes: Vec<Outcome>, journal: &Journal, cache: &dyn Cache) {
         let (mut conflicts, mut items) = (Vec::new(), Vec::new());
-        book.note(|draft| {
+        journal.note(|draft| {
             for Outcome { author, covers, entries, conflict, since } in outcomes {
-                let (uid, time) = (draft.state.uid(author), book.seconds());
+                let (uid, time) = (draft.state.uid(author), journal.seconds());
                 if let Some((place, other, why)) = conflict {
                     let path = |place: &Place| draft.state.path_of(place);
                     let (own, beside) = (path(&place), other.as_ref().and_then(path));
@@ -94,12 +94,12 @@ impl Outcome {
                     .extend(entries.into_iter().chain(covers.into_iter().map(Entry::Finished)));
             }
         });
-        let (now, mut desk) = (book.runtime.now(), book.desk());
+        let (now, mut sending) = (journal.runtime.now(), journal.sending());
         items
             .into_iter()
-            .for_each(|id| desk.state.item_mut(id).into_iter().for_each(|it| it.checked = now));
+            .for_each(|id| sending.state.item_mut(id).into_iter().for_each(|it| it.checked = now));
 
-        drop(desk);
+        drop(sending);
         for (conflict, is_shown_absent) in conflicts {
             log::warn!("conflict: {}: {}", escape(&conflict.path), conflict.describe());
             let shown_absent = [is_shown_absent.then_some(&conflict.path), conflict.beside()];

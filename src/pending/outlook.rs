@@ -1,12 +1,12 @@
 //! The origin as it will be once some steps have arrived.
 
 use super::entry::{Action, ItemId, Place, TOP};
-use super::state::{DEEPEST, State};
+use super::state::{DEEPEST, PendingTree};
 use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
 
 pub(super) struct Outlook<'a> {
-    pub state: &'a State,
+    pub state: &'a PendingTree,
     names: FxHashMap<Place, Option<ItemId>>,
     folders: FxHashMap<ItemId, Option<ItemId>>,
     made: FxHashSet<ItemId>,
@@ -14,7 +14,7 @@ pub(super) struct Outlook<'a> {
 
 impl<'a> Outlook<'a> {
     /// Begins with the origin as it is known to be.
-    pub fn new(state: &'a State) -> Outlook<'a> {
+    pub fn new(state: &'a PendingTree) -> Outlook<'a> {
         let (names, folders, made) = Default::default();
         Outlook { state, names, folders, made }
     }

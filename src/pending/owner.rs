@@ -1,15 +1,15 @@
 //! What the other owners, and the commands, may ask of the pending changes.
 
-use super::book::{Book, Cache};
 use super::contents::Contents;
-use super::desk::{Job, is_lack_of_room};
 use super::discard::{self, DiscardError};
-use super::entry::{Entry, Event, ItemId, Mark, Place, Status, TOP, What};
+use super::entry::{Entry, ItemId, Mark, PendingChange, Place, Status, TOP, What};
+use super::journal::{Cache, Journal};
 use super::recorder::Recorder;
 use super::report::{self, Line, Scope, Standing, Totals};
+use super::sender_state::{Job, is_lack_of_room};
 
 use super::sender::Sender;
-use super::state::{Found, Item, Slot};
+use super::state::{Found, Item, NameState};
 use super::upload::CHUNK;
 use super::view::View;
 use super::waiting::{self, Depth, Owed, Patience, Room, Waiter};
@@ -60,7 +60,7 @@ pub(crate) struct Shown {
 }
 
 pub(crate) struct Pending {
-    book: Arc<Book>,
+    journal: Arc<Journal>,
     origin: Origin,
     view: Arc<View>,
     sender: Arc<Sender>,
@@ -68,23 +68,23 @@ pub(crate) struct Pending {
 }
 
 impl Pending {
-    pub fn new(book: Arc<Book>, origin: Origin, settings: Settings) -> Pending {
+    pub fn new(journal: Arc<Journal>, origin: Origin, settings: Settings) -> Pending {
         let direct = origin.direct().clone();
         let view = Arc::new(View {
-            book: book.clone(),
+            journal: journal.clone(),
             origin: direct.clone(),
             settings: settings.clone(),
         });
         origin.lay_over(Arc::<View>::downgrade(&view));
         let sender = Arc::new(Sender {
-            book: book.clone(),
+            journal: journal.clone(),
             origin: direct,
             settings,
             cache: OnceLock::new(),
         });
         Pending {
-            recorder: Recorder::new(book.clone(), origin.clone()),
-            book,
+            recorder: Recorder::new(journal.clone(), origin.clone()),
+            journal,
             origin,
             view,
             sender,
@@ -94,13 +94,13 @@ impl Pending {
     /// Sends what an earlier mount has left.
     pub fn start(&self, cache: Weak<dyn Cache>) {
         let _ = self.sender.cache.set(cache);
-        if !self.book.desk().state.is_sent() {
+        if !self.journal.sending().state.is_sent() {
             self.sender.wake();
         }
     }
 
-    pub fn book(&self) -> &Arc<Book> {
-        &self.book
+    pub fn journal(&self) -> &Arc<Journal> {
+        &self.journal
     }
 
     /// Gives `record` the means to record one change, and sees that it is sent.
@@ -115,7 +115,7 @@ impl Pending {
 
     fn waiter<T>(&self, wait: impl FnOnce(&Waiter<'_>) -> T) -> T {
         wait(&Waiter {
-            book: &self.book,
+            journal: &self.journal,
             origin: self.origin.direct(),
             wake: &|| self.sender.wake(),
         })
@@ -127,7 +127,7 @@ impl Pending {
 
     /// Waits until nothing pending is in the way of a change to `path`.
     pub fn make_way(&self, cx: &Context, path: &Path, depth: Depth) -> Result<()> {
-        if !self.book.has_items() {
+        if !self.journal.has_items() {
             return Ok(());
         }
         self.waiter(|waiter| waiter.make_way(cx, path, self.view.folds(), depth))
@@ -156,13 +156,13 @@ impl Pending {
         waiting::as_failure(waited.map(|refusal| refusal.filter(|_| or_fails)))
     }
 
-    /// The node of a lock whose removal is pending and has not begun. Only with a [`Book::hold`].
+    /// The node of a lock whose removal is pending and has not begun. Only with a [`Journal::hold`].
     pub fn released_lock(&self, folder: NodeId, name: &OsStr, is_folder: bool) -> Option<NodeId> {
-        let mut desk = self.book.desk();
-        while desk.is_planning {
-            self.book.moved.wait(&mut desk, PROGRESS_GAP);
+        let mut sending = self.journal.sending();
+        while sending.is_planning {
+            self.journal.moved.wait(&mut sending, PROGRESS_GAP);
         }
-        let (state, place) = (&desk.state, Place::new(desk.state.of_node(folder)?, name));
+        let (state, place) = (&sending.state, Place::new(sending.state.of_node(folder)?, name));
         let slot = state.slot(&place).filter(|slot| slot.here.is_none() && slot.events > 0)?;
         let item = state
             .item(slot.there?)
@@ -173,16 +173,16 @@ impl Pending {
 
     /// Whether a save under this path is to go to our copy, since nobody here has read their version.
     pub fn is_contested(&self, path: &Path) -> bool {
-        self.book.desk().state.conflicts.unread_at(path).next().is_some()
+        self.journal.sending().state.conflicts.unread_at(path).next().is_some()
     }
 
     pub fn has_changes_of(&self, session: Option<u32>) -> bool {
-        self.book.desk().state.has_changes_of(session)
+        self.journal.sending().state.has_changes_of(session)
     }
 
     /// Whether the path is missing because of a pending removal or rename.
     pub fn has_removal_of(&self, path: &Path) -> bool {
-        let state = &self.book.desk().state;
+        let state = &self.journal.sending().state;
         let slot = |path: &Path| {
             state.slot(&Place::new(state.item_at(path.parent()?)?, path.file_name()?))
         };
@@ -191,7 +191,7 @@ impl Pending {
 
     /// A program has read the origin's version of this path.
     pub fn note_read(&self, path: &Path) {
-        self.book.note(|draft| {
+        self.journal.note(|draft| {
             let unread = draft.state.conflicts.unread_at(path);
             draft.entries.extend(
                 unread.map(|(mark, _, status)| {
@@ -203,27 +203,27 @@ impl Pending {
 
     /// A name has been removed through the mount, or renamed.
     pub fn note_moved(&self, from: &Path, to: Option<&Path>) {
-        self.book.note(|draft| draft.entries = draft.state.conflicts.follow(from, to));
+        self.journal.note(|draft| draft.entries = draft.state.conflicts.follow(from, to));
         self.sender.wake();
     }
 
     pub fn item_of(&self, node: NodeId) -> Option<ItemId> {
-        self.book.has_items().then(|| self.book.desk().state.of_node(node))?
+        self.journal.has_items().then(|| self.journal.sending().state.of_node(node))?
     }
 
     pub fn node_of(&self, id: ItemId) -> Option<NodeId> {
-        self.book.desk().state.item(id)?.node()
+        self.journal.sending().state.item(id)?.node()
     }
 
     pub fn set_node(&self, id: ItemId, node: NodeId, device: u32) {
-        let state = &mut self.book.desk().state;
+        let state = &mut self.journal.sending().state;
         state.set_node(id, node);
         state.item_mut(id).into_iter().for_each(|item| item.device = device);
     }
 
     /// Tells an item its node, as an earlier process knew it. A removed file has no name to be found by.
     pub fn take_up(&self, item: u64, node: NodeId) {
-        let state = &mut self.book.desk().state;
+        let state = &mut self.journal.sending().state;
         let id = std::num::NonZero::new(item).map(ItemId);
         id.filter(|id| state.has(*id, |item| item.node().is_none()))
             .into_iter()
@@ -231,7 +231,7 @@ impl Pending {
     }
 
     fn has(&self, node: NodeId, test: impl FnOnce(&Item) -> bool) -> bool {
-        let state = &self.book.desk().state;
+        let state = &self.journal.sending().state;
         state.of_node(node).is_some_and(|id| state.has(id, test))
     }
 
@@ -252,7 +252,7 @@ impl Pending {
 
     /// A program has been given a descriptor that writes.
     pub fn note_opened(&self, node: NodeId) {
-        let state = &mut self.book.desk().state;
+        let state = &mut self.journal.sending().state;
         if let Some(item) =
             state.of_node(node).and_then(|id| state.item_mut(id)).filter(|it| it.is_opening)
         {
@@ -262,16 +262,17 @@ impl Pending {
 
     /// A program has closed one of the file's descriptors, or with `is_sync` called `fsync`.
     pub fn note_flushed(&self, node: NodeId, is_sync: bool) {
-        let state = &mut self.book.desk().state;
+        let state = &mut self.journal.sending().state;
         if let Some(item) = state.of_node(node).and_then(|id| state.item_mut(id)) {
-            (item.flushed, item.is_synced) = (self.book.runtime.now(), item.is_synced || is_sync);
+            (item.flushed, item.is_synced) =
+                (self.journal.runtime.now(), item.is_synced || is_sync);
         }
     }
 
     /// Takes an item out of the log if nothing is pending for it. A removed file stays while it `is_open`.
     pub fn arrive(&self, id: ItemId, is_open: bool) -> Option<Arrival> {
         let mut lingers = false;
-        let arrival = self.book.note(|draft| {
+        let arrival = self.journal.note(|draft| {
             let state = draft.state;
             let item = state.item(id).filter(|_| state.has_arrived(id))?;
             lingers = is_open && item.is_whole && item.attr.nlink == 0;
@@ -293,22 +294,22 @@ impl Pending {
                 names: paths(names),
             })
         });
-        let mut desk = self.book.desk();
-        desk.lingering.extend(lingers.then_some(id));
-        desk.piecemeal.remove(&id);
-        drop(desk);
+        let mut sending = self.journal.sending();
+        sending.lingering.extend(lingers.then_some(id));
+        sending.piecemeal.remove(&id);
+        drop(sending);
         self.sender.wake();
         arrival.flatten()
     }
 
     /// The top folder's item and attributes, if anything is pending.
     pub fn top(&self) -> Option<(ItemId, Attr)> {
-        self.book.desk().state.item(TOP).map(|item| (TOP, item.attr))
+        self.journal.sending().state.item(TOP).map(|item| (TOP, item.attr))
     }
 
     pub fn shown_in(&self, folder: ItemId) -> Vec<Shown> {
-        let state = &self.book.desk().state;
-        let show = |(place, slot): (&Place, &Slot)| {
+        let state = &self.journal.sending().state;
+        let show = |(place, slot): (&Place, &NameState)| {
             let item = slot.here.and_then(|id| Some((id, state.item(id)?)));
             Shown {
                 name: place.name.clone(),
@@ -326,14 +327,15 @@ impl Pending {
     }
 
     pub fn totals(&self) -> Totals {
-        report::totals(&self.book.desk(), self.book.seconds())
+        report::totals(&self.journal.sending(), self.journal.seconds())
     }
 
     pub fn lines(&self, scope: Scope<'_>) -> Vec<Line> {
-        let desk = self.book.desk();
-        let is_wanted =
-            |_, event: &Event, path: &Path| scope.has(path, desk.state.uid(event.author));
-        report::lines(&desk, scope, self.book.seconds(), is_wanted)
+        let sending = self.journal.sending();
+        let is_wanted = |_, event: &PendingChange, path: &Path| {
+            scope.has(path, sending.state.uid(event.author))
+        };
+        report::lines(&sending, scope, self.journal.seconds(), is_wanted)
     }
 
     /// Waits until the origin has all that was changed under the paths before the call, or cannot be given
@@ -344,46 +346,53 @@ impl Pending {
         patience: Patience,
         mut goes_on: impl FnMut(Totals) -> bool,
     ) -> Vec<Line> {
-        let book = &self.book;
-        let mut owed = Owed::new(book, waiting::concerning(scope.paths.to_vec(), Depth::Whole));
-        let mut desk = book.desk();
-        desk.refusals.values_mut().for_each(|refusal| refusal.retry_at = Tick::ZERO);
-        desk.chores_at = Tick::ZERO;
-        drop(desk);
+        let journal = &self.journal;
+        let mut owed = Owed::new(journal, waiting::concerning(scope.paths.to_vec(), Depth::Whole));
+        let mut sending = journal.sending();
+        sending.refusals.values_mut().for_each(|refusal| refusal.retry_at = Tick::ZERO);
+        sending.chores_at = Tick::ZERO;
+        drop(sending);
         let wake = || self.sender.wake();
-        let asked = Waiter { book, origin: self.origin.direct(), wake: &wake }
+        let asked = Waiter { journal, origin: self.origin.direct(), wake: &wake }
             .ask(owed.wants.clone(), true);
         let mut told_at = Tick::ZERO;
         loop {
-            let (is_online, mut desk) = (self.origin.is_online(), book.desk());
-            let is_owed = owed.is_left(&desk.state);
+            let (is_online, mut sending) = (self.origin.is_online(), journal.sending());
+            let is_owed = owed.is_left(&sending.state);
             // The uploads of files that have been removed are yet to be swept.
             let has_remains = is_online
-                && !desk.state.staged.keys().all(|id| desk.state.has(*id, |item| item.events > 0));
+                && !sending
+                    .state
+                    .staged
+                    .keys()
+                    .all(|id| sending.state.has(*id, |item| item.events > 0));
             let is_stuck = (is_owed || has_remains)
-                && asked.is_tried(&mut desk)
-                && (!is_owed || !desk.refusals.is_empty());
+                && asked.is_tried(&mut sending)
+                && (!is_owed || !sending.refusals.is_empty());
             let is_away = !is_online && patience == Patience::WhileOnline;
-            if !(is_owed || has_remains) || is_stuck || is_away || desk.sender == Job::Stopped {
+            if !(is_owed || has_remains) || is_stuck || is_away || sending.sender == Job::Stopped {
                 break;
             }
-            book.moved.wait(&mut desk, PROGRESS_GAP);
-            drop(desk);
-            if book.runtime.now().since(told_at) >= PROGRESS_GAP {
-                told_at = book.runtime.now();
+            journal.moved.wait(&mut sending, PROGRESS_GAP);
+            drop(sending);
+            if journal.runtime.now().since(told_at) >= PROGRESS_GAP {
+                told_at = journal.runtime.now();
                 if !goes_on(self.totals()) {
                     break;
                 }
             }
         }
         drop(asked);
-        let desk = book.desk();
-        let is_wanted = |mark, event: &Event, _: &Path| owed.has(&desk.state, mark, event);
-        let mut left = report::lines(&desk, scope, book.seconds(), is_wanted);
+        let sending = journal.sending();
+        let is_wanted =
+            |mark, event: &PendingChange, _: &Path| owed.has(&sending.state, mark, event);
+        let mut left = report::lines(&sending, scope, journal.seconds(), is_wanted);
         // What holds them up may be under another path.
-        let is_cause = |mark, _: &Event, _: &Path| report::refusal(&desk, mark).is_some();
-        let cause =
-            report::lines(&desk, Scope { paths: &[], uid: None }, 0, is_cause).into_iter().next();
+        let is_cause =
+            |mark, _: &PendingChange, _: &Path| report::refusal(&sending, mark).is_some();
+        let cause = report::lines(&sending, Scope { paths: &[], uid: None }, 0, is_cause)
+            .into_iter()
+            .next();
         for line in left.iter_mut().filter(|line| line.standing == Standing::Waiting) {
             line.reason =
                 cause.as_ref().map(|_| "it waits for an earlier change that was refused".into());
@@ -394,10 +403,11 @@ impl Pending {
     /// The user has been shown these lines. A conflict that has left no copy is over with that, and after a lack of room the
     /// removals that follow may make some.
     pub fn reported(&self, lines: &[Line]) {
-        let lacks_room = self.book.desk().refusals.values().any(|it| is_lack_of_room(it.error));
+        let lacks_room =
+            self.journal.sending().refusals.values().any(|it| is_lack_of_room(it.error));
         let refused = lines.iter().filter(|line| lacks_room && line.standing != Standing::Conflict);
         let warned: BTreeSet<_> = refused.map(|line| line.uid).collect();
-        self.book.note(|draft| {
+        self.journal.note(|draft| {
             let at = draft.at;
             draft.entries.extend(warned.into_iter().map(|uid| Entry::Warned(uid, at)));
             let told = lines.iter().filter(|line| line.standing == Standing::Conflict);
@@ -417,15 +427,15 @@ impl Pending {
 
     /// Gives up the changes in `scope`. Returns the files that stay partly written on the origin.
     pub fn discard(&self, scope: Scope<'_>) -> std::result::Result<Vec<PathBuf>, DiscardError> {
-        let (book, hold) = (&self.book, self.book.hold());
-        let mut desk = book.desk();
-        while desk.is_planning || desk.is_sending() && self.origin.is_online() {
-            book.moved.wait(&mut desk, PROGRESS_GAP);
+        let (journal, hold) = (&self.journal, self.journal.hold());
+        let mut sending = journal.sending();
+        while sending.is_planning || sending.is_sending() && self.origin.is_online() {
+            journal.moved.wait(&mut sending, PROGRESS_GAP);
         }
-        drop(desk);
-        let discarded = book.note(|draft| discard::discard(draft, scope));
+        drop(sending);
+        let discarded = journal.note(|draft| discard::discard(draft, scope));
         drop(hold);
-        let _ = book.sync();
+        let _ = journal.sync();
         let discarded = discarded.unwrap_or(Ok(Default::default()))?;
         if let Some(cache) = self.sender.cache.get().and_then(Weak::upgrade) {
             discarded.nodes.into_iter().for_each(|node| cache.disown(node));
@@ -444,8 +454,8 @@ impl Pending {
         uid: Option<u32>,
         mut take: impl FnMut(u64, Vec<u8>),
     ) -> Option<(Attr, bool)> {
-        let desk = self.book.desk();
-        let state = &desk.state;
+        let sending = self.journal.sending();
+        let state = &sending.state;
         let Found::Item(id) = state.find(path, false) else { return None };
         let item = state.item(id).filter(|it| it.is_whole || it.unsent_bytes() > 0)?;
         // Whoever may write a file need not be allowed to read what it had before.
@@ -455,17 +465,17 @@ impl Pending {
                     && state
                         .queue
                         .values()
-                        .all(|it| it.deed.item() != id || state.uid(it.author) == uid)
+                        .all(|it| it.operation.item() != id || state.uid(it.author) == uid)
         };
         if !uid.is_none_or(is_own) {
             return None;
         }
         let (contents, attr) = (Contents::new(&item.pieces, Mark::NEVER, 0..u64::MAX), item.attr);
         let mut is_sound = item.is_whole && contents.size == attr.size || attr.is_folder();
-        drop(desk);
+        drop(sending);
         for run in contents.runs(true, 0, CHUNK) {
             let bytes = contents.gather(run.clone(), |at, payload| {
-                let (bytes, sound) = self.book.log.files().salvage(at, payload);
+                let (bytes, sound) = self.journal.log.files().salvage(at, payload);
                 is_sound &= sound;
                 Ok(bytes)
             });
@@ -476,16 +486,18 @@ impl Pending {
 
     /// Sends nothing more, and leaves the log ready for the next mount.
     pub fn close(&self, patience: Duration) {
-        let (book, mut desk) = (&self.book, self.book.desk());
-        let runtime = book.runtime;
-        runtime.wait_while(&book.moved, &mut desk, patience, |desk| {
-            desk.state.queue.is_empty()
-                && (desk.usher == Job::Running || !desk.state.ripe.is_empty() || desk.is_sending())
+        let (journal, mut sending) = (&self.journal, self.journal.sending());
+        let runtime = journal.runtime;
+        runtime.wait_while(&journal.moved, &mut sending, patience, |sending| {
+            sending.state.queue.is_empty()
+                && (sending.arrivals == Job::Running
+                    || !sending.state.ripe.is_empty()
+                    || sending.is_sending())
         });
-        desk.sender = Job::Stopped;
-        book.urged.raise();
-        runtime.wait_while(&book.moved, &mut desk, patience, |desk| desk.is_sending());
-        drop(desk);
-        book.close();
+        sending.sender = Job::Stopped;
+        journal.urged.raise();
+        runtime.wait_while(&journal.moved, &mut sending, patience, |sending| sending.is_sending());
+        drop(sending);
+        journal.close();
     }
 }

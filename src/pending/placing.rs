@@ -3,7 +3,7 @@
 use super::aside;
 use super::checks::looks_like;
 use super::entry::{Entry, ItemId, Place};
-use super::errand::{CHANGED, Errand, GONE, unless_away};
+use super::executor::{CHANGED, GONE, StepExecutor, unless_away};
 use super::outcome::Outcome;
 use super::upload::Snapshot;
 use crate::error::{Error, Result, STALE};
@@ -12,12 +12,12 @@ use nix::errno::Errno;
 
 use std::path::Path;
 
-impl Errand<'_> {
+impl StepExecutor<'_> {
     /// The attributes of a file whose ctime a call of ours has just moved, unless more has changed.
     pub fn restat(&self, path: &Path, before: Attr) -> Result<Attr> {
         match self
             .origin
-            .habits()
+            .capabilities()
             .real_ctime
             .then(|| self.origin.stat(&self.cx, path, Freshness::Forced))
         {
@@ -30,7 +30,7 @@ impl Errand<'_> {
     /// Renames to a name that has just been found free. It fails with EEXIST if that has been taken since,
     /// as far as the origin has a means.
     pub fn rename_to_free(&self, from: &Path, to: &Path, is_file: bool) -> Result<()> {
-        let Errand { origin, cx, .. } = self;
+        let StepExecutor { origin, cx, .. } = self;
         match origin.rename(cx, from, to, libc::RENAME_NOREPLACE) {
             Err(Error::Os(Errno::EINVAL | Errno::ENOSYS | Errno::EOPNOTSUPP)) => {}
             renamed => return renamed,

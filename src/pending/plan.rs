@@ -1,13 +1,13 @@
 //! Decides which tasks go and which first, and makes the graph of them. A plan is replaced whenever it
 //! is out of date, and the jobs that are running carry over to the next.
 
-use super::desk::{Answer, Desk, Request, Ripeness, is_lack_of_room};
 use super::entry::{Action, Entry, ItemId, Mark, Staging, Step, What};
 use super::fold;
 use super::graph::{Graph, Key, Lane, UNASKED};
 use super::order::{self, Hold, Holds, Lacks, Role, Ties};
 use super::outlook::Outlook;
 use super::selection;
+use super::sender_state::{Answer, Request, Ripeness, SenderState, is_lack_of_room};
 use super::task::{self, Shape, Task};
 use crate::copies::NodeId;
 use crate::table::Tick;
@@ -38,7 +38,7 @@ pub(super) struct Running {
 }
 
 #[derive(Default)]
-pub(super) struct Plan {
+pub(super) struct SendPlan {
     pub graph: Graph,
     /// The tasks that have not been started, by their numbers.
     pub tasks: FxHashMap<usize, (Task, Lane)>,
@@ -55,7 +55,7 @@ pub(super) struct Plan {
 }
 
 pub(super) struct Planner<'a> {
-    pub desk: &'a Desk,
+    pub sending: &'a SenderState,
     pub now: Tick,
     pub ripeness: Ripeness,
     pub is_being_written: &'a dyn Fn(NodeId) -> bool,
@@ -73,10 +73,12 @@ pub(super) fn lane_of(task: &Task) -> Lane {
 }
 
 /// Ten saves of a file in place need only the bytes of the last.
-fn pruning(desk: &Desk, step: &Step) -> Option<Entry> {
+fn pruning(sending: &SenderState, step: &Step) -> Option<Entry> {
     let (id, through) = step.action.sends()?;
-    let item =
-        desk.state.item(id).filter(|it| it.torn().is_empty() && !desk.uploads.contains_key(&id))?;
+    let item = sending
+        .state
+        .item(id)
+        .filter(|it| it.torn().is_empty() && !sending.uploads.contains_key(&id))?;
     let own = || item.unsent().take_while(|piece| piece.at <= through);
     let emptied = own().filter(|piece| matches!(piece.what, What::Resize(0))).last()?.at;
     // The step before it for the same file, if there is one, needs its own.
@@ -113,8 +115,8 @@ fn gather_trees(tasks: Vec<(Task, bool)>) -> Vec<(Task, bool)> {
 
 impl Planner<'_> {
     /// Without `running` the origin is away, and events are only folded.
-    pub fn plan(&self, window: usize, running: Option<&mut FxHashMap<u64, Running>>) -> Plan {
-        let (desk, state) = (self.desk, &self.desk.state);
+    pub fn plan(&self, window: usize, running: Option<&mut FxHashMap<u64, Running>>) -> SendPlan {
+        let (sending, state) = (self.sending, &self.sending.state);
         let (mut outlook, mut tasks) = (Outlook::new(state), Vec::new());
         for (tag, attempt) in &state.attempts {
             let mut ties = Ties::default();
@@ -130,7 +132,7 @@ impl Planner<'_> {
         }
         let selection = selection::select(state, window);
         let (is_partial, is_cut) = (selection.is_partial, selection.is_cut);
-        let (steps, dropped) = fold::fold(desk, &outlook, selection.events);
+        let (steps, dropped) = fold::fold(sending, &outlook, selection.events);
         let is_void = steps.is_empty() && dropped.is_empty() && state.attempts.is_empty();
         let stuck =
             state.queue.iter().next().map(|it| *it.0).filter(|it| is_void && *it >= state.damaged);
@@ -138,9 +140,10 @@ impl Planner<'_> {
         let settled = steps
             .iter()
             .filter(|it| !it.step.action.item().is_some_and(|id| in_flight.contains(&id)));
-        let pruned = settled.filter_map(|folded| pruning(desk, &folded.step));
+        let pruned = settled.filter_map(|folded| pruning(sending, &folded.step));
         let entries = dropped.into_iter().map(Entry::Finished).chain(pruned).collect();
-        let mut plan = Plan { entries, is_cut, stuck, again_at: Tick::NEVER, ..Plan::default() };
+        let mut plan =
+            SendPlan { entries, is_cut, stuck, again_at: Tick::NEVER, ..SendPlan::default() };
         let Some(running) = running else { return plan };
 
         let mut sweeps = self.sweeps(&mut outlook);
@@ -150,16 +153,16 @@ impl Planner<'_> {
         let is_idle = running.is_empty()
             && tasks.iter().zip(&ranks).all(|(it, rank)| it.1 || *rank == UNASKED);
         self.keep_needless(&mut sweeps, &tasks, is_idle);
-        if !sweeps.is_empty() && desk.chores_at > self.now {
-            (sweeps, plan.again_at) = (Vec::new(), plan.again_at.min(desk.chores_at));
+        if !sweeps.is_empty() && sending.chores_at > self.now {
+            (sweeps, plan.again_at) = (Vec::new(), plan.again_at.min(sending.chores_at));
         }
         let is_unsure = !sweeps.is_empty()
             || tasks.iter().any(|it| it.1)
             || is_partial && !plan.entries.is_empty();
-        for ((ticket, request), is_served) in desk.requests.iter().zip(served) {
+        for ((ticket, request), is_served) in sending.requests.iter().zip(served) {
             let is_running =
                 |it: &Running| it.task.born == Mark(0) || self.asks_for(request, &it.task);
-            let has_causes = request.insists || is_partial || !desk.refusals.is_empty();
+            let has_causes = request.insists || is_partial || !sending.refusals.is_empty();
             let answer = match () {
                 () if is_served || is_unsure || running.values().any(is_running) => Answer::Going,
                 () if has_causes && !request.is_widened => Answer::NeedsOthers,
@@ -177,9 +180,9 @@ impl Planner<'_> {
     }
 
     fn lacks(&self) -> FxHashMap<u32, Lacks> {
-        let (state, mut all) = (&self.desk.state, FxHashMap::<u32, Lacks>::default());
+        let (state, mut all) = (&self.sending.state, FxHashMap::<u32, Lacks>::default());
         for (event, refusal) in
-            self.desk.refusals.iter().filter_map(|(mark, it)| Some((state.queue.get(mark)?, it)))
+            self.sending.refusals.iter().filter_map(|(mark, it)| Some((state.queue.get(mark)?, it)))
         {
             let lacks = all.entry(state.uid(event.author)).or_default();
             lacks.room |= is_lack_of_room(refusal.error);
@@ -199,13 +202,13 @@ impl Planner<'_> {
                 Ties::of_upload(outlook, *id, staging.place.folder),
             )
         };
-        self.desk.state.staged.iter().map(sweep).collect()
+        self.sending.state.staged.iter().map(sweep).collect()
     }
 
     /// Keeps the sweeps of uploads that no step will give a name, or that are in a folder which is to go. Once
     /// nothing else runs, so are those that wait behind a refusal, which may need their room.
     fn keep_needless(&self, sweeps: &mut Vec<Task>, tasks: &[(Task, bool)], is_idle: bool) {
-        let state = &self.desk.state;
+        let state = &self.sending.state;
         let puts =
             tasks.iter().filter(|it| it.0.upload().is_none() || it.1).flat_map(|it| &it.0.steps);
         let puts: FxHashMap<_, _> = puts
@@ -213,10 +216,10 @@ impl Planner<'_> {
             .map(|(item, place, _)| (item, place.folder))
             .collect();
         let refused: FxHashSet<_> = self
-            .desk
+            .sending
             .refusals
             .keys()
-            .filter_map(|mark| Some(state.queue.get(mark)?.deed.item()))
+            .filter_map(|mark| Some(state.queue.get(mark)?.operation.item()))
             .collect();
         sweeps.retain(|task| {
             let Shape::Sweep(id) = task.shape else { return false };
@@ -231,7 +234,7 @@ impl Planner<'_> {
     }
 
     fn asks_for(&self, request: &Request, task: &Task) -> bool {
-        let state = &self.desk.state;
+        let state = &self.sending.state;
         let mut events = task.marks().filter_map(|it| state.queue.get_key_value(&it));
         task.born < request.before
             && (request.is_widened || events.any(|(at, it)| (request.wants)(state, *at, it)))
@@ -240,17 +243,17 @@ impl Planner<'_> {
     /// The hold on a task whose file is open. `is_followed` says that a rename or an overwrite comes later.
     fn open_hold(&self, task: &Task, is_followed: bool) -> Option<Hold> {
         let (item, _) = task.steps[0].action.sends()?;
-        let item = self.desk.state.item(item)?;
+        let item = self.sending.state.item(item)?;
         let is_closing = self.now.since(item.flushed) < CLOSING;
         (item.is_opening && is_closing || item.node().is_some_and(self.is_being_written))
             .then_some(())?;
         let goes = task.shape == Shape::Group
             || task.born < self.ripeness.though_open
             || item.is_synced && item.attr.size > 0 && is_followed
-            || self.desk.requests.values().any(|it| {
+            || self.sending.requests.values().any(|it| {
                 (it.insists || is_closing && !item.is_opening) && self.asks_for(it, task)
             });
-        (!goes).then(|| if is_closing { Hold::Firm } else { Hold::Open })
+        (!goes).then_some(if is_closing { Hold::Firm } else { Hold::Open })
     }
 
     /// Leaves out the tasks that are open or refused, and all that wait for those. Says of each of the rest
@@ -261,15 +264,15 @@ impl Planner<'_> {
         let (mut holds, mut going) = (Holds::default(), Vec::new());
         for task in tasks {
             let is_upload = task.upload().is_some();
-            let retry_at =
-                match (task.shape, task.marks().find_map(|mark| self.desk.refusals.get(&mark))) {
-                    (Shape::Recovery(_), _) => Some(self.desk.chores_at),
-                    (_, Some(refusal)) if refusal.is_of_upload == is_upload => {
-                        Some(refusal.retry_at)
-                    }
-                    (_, Some(_)) if !is_upload => Some(Tick::NEVER),
-                    _ => None,
-                };
+            let retry_at = match (
+                task.shape,
+                task.marks().find_map(|mark| self.sending.refusals.get(&mark)),
+            ) {
+                (Shape::Recovery(_), _) => Some(self.sending.chores_at),
+                (_, Some(refusal)) if refusal.is_of_upload == is_upload => Some(refusal.retry_at),
+                (_, Some(_)) if !is_upload => Some(Tick::NEVER),
+                _ => None,
+            };
             let (own, until) = match retry_at.filter(|at| *at > self.now) {
                 Some(at) => (Some(Hold::Firm), at),
                 None => (self.open_hold(&task, task.at < last_barrier), self.now + CLOSING / 4),
@@ -314,12 +317,12 @@ impl Planner<'_> {
             }
             !asked.is_empty()
         };
-        let served = self.desk.requests.values().map(serve).collect();
+        let served = self.sending.requests.values().map(serve).collect();
         (ranks, served)
     }
 
     fn connect(
-        plan: &mut Plan,
+        plan: &mut SendPlan,
         running: &mut FxHashMap<u64, Running>,
         tasks: impl Iterator<Item = (Task, u64)>,
     ) {

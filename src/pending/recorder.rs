@@ -2,9 +2,11 @@
 //!
 //! Each gives `None` if the cache disk does not take the record. Nothing has changed then.
 
-use super::book::Book;
 use super::draft::{Draft, Stop};
-use super::entry::{AuthorId, Base, Deed, Entry, Event, ItemId, Mark, Piece, Place, What};
+use super::entry::{
+    AuthorId, Base, Entry, ItemId, Mark, Operation, PendingChange, Piece, Place, What,
+};
+use super::journal::Journal;
 use crate::call::Who;
 use crate::error::{Result, STALE};
 use crate::names::Name;
@@ -53,7 +55,7 @@ pub(crate) enum Alteration<'a> {
 }
 
 pub(crate) struct Recorder {
-    book: Arc<Book>,
+    journal: Arc<Journal>,
     origin: Origin,
 }
 
@@ -115,7 +117,7 @@ impl Change<'_, '_> {
         let state = self.draft.state;
         let follows = matches!(
             state.queue.values().next_back(),
-            Some(Event { deed: Deed::Unbind { .. }, .. })
+            Some(PendingChange { operation: Operation::Unbind { .. }, .. })
         );
         if state.session(Mark::NEVER).1 != self.by.session
             || is_removal && !(follows && self.by.goes_on)
@@ -124,22 +126,23 @@ impl Change<'_, '_> {
         }
     }
 
-    fn event(&mut self, deed: Deed, folder: Option<ItemId>) {
-        self.note_session(matches!(deed, Deed::Unbind { is_rename: false, .. }));
-        let (mark, guard) = (self.draft.mark(), self.guard(deed.item(), folder));
-        let event = Event { author: self.author, time: self.now.seconds as u32, guard, deed };
-        self.draft.add(Entry::Event(mark, event));
+    fn event(&mut self, operation: Operation, folder: Option<ItemId>) {
+        self.note_session(matches!(operation, Operation::Unbind { is_rename: false, .. }));
+        let (mark, guard) = (self.draft.mark(), self.guard(operation.item(), folder));
+        let event =
+            PendingChange { author: self.author, time: self.now.seconds as u32, guard, operation };
+        self.draft.add(Entry::PendingChange(mark, event));
     }
 
     fn bind(&mut self, place: Place, item: ItemId, replaces: Option<ItemId>, is_new: bool) {
         let folder = place.folder;
-        self.event(Deed::Bind { place: place.clone(), item, replaces, is_new }, Some(folder));
+        self.event(Operation::Bind { place: place.clone(), item, replaces, is_new }, Some(folder));
         self.draft.add(Entry::Here(place, Some(item)));
     }
 
     fn unbind(&mut self, place: Place, item: ItemId, is_rename: bool) {
         let folder = place.folder;
-        self.event(Deed::Unbind { place: place.clone(), item, is_rename }, Some(folder));
+        self.event(Operation::Unbind { place: place.clone(), item, is_rename }, Some(folder));
         self.draft.add(Entry::Here(place, None));
     }
 
@@ -149,23 +152,24 @@ impl Change<'_, '_> {
         self.note_session(false);
         let (state, guard) = (self.draft.state, self.guard(item, folder));
         let last = state.item(item).filter(|it| !it.attr.is_folder()).map(|it| it.last_edit);
-        let mut event = Event {
+        let mut event = PendingChange {
             author: self.author,
             time: self.now.seconds as u32,
             guard,
-            deed: Deed::Edit { item, of_bytes, is_birth },
+            operation: Operation::Edit { item, of_bytes, is_birth },
         };
         if let Some((mark, before)) = last.and_then(|mark| state.queue.get_key_value(&mark))
-            && let Deed::Edit { of_bytes: had_bytes, is_birth: was_birth, .. } = before.deed
+            && let Operation::Edit { of_bytes: had_bytes, is_birth: was_birth, .. } =
+                before.operation
             && (before.author, was_birth) == (self.author, is_birth)
         {
             event.time = before.time;
             event.guard = event.guard.or(before.guard.clone());
-            event.deed = Deed::Edit { item, of_bytes: of_bytes || had_bytes, is_birth };
+            event.operation = Operation::Edit { item, of_bytes: of_bytes || had_bytes, is_birth };
             self.draft.add(Entry::Finished(*mark));
         }
         let mark = self.draft.mark();
-        self.draft.add(Entry::Event(mark, event));
+        self.draft.add(Entry::PendingChange(mark, event));
     }
 
     fn free_place(&mut self, above: &[Stop], name: &OsStr) -> Result<Place> {
@@ -247,8 +251,8 @@ impl Change<'_, '_> {
 }
 
 impl Recorder {
-    pub(super) fn new(book: Arc<Book>, origin: Origin) -> Recorder {
-        Recorder { book, origin }
+    pub(super) fn new(journal: Arc<Journal>, origin: Origin) -> Recorder {
+        Recorder { journal, origin }
     }
 
     /// Records what `body` composes. `like` is any file nearby, and shows how the origin keeps times.
@@ -259,13 +263,13 @@ impl Recorder {
         body: impl FnOnce(&mut Change<'_, '_>) -> Result<T>,
     ) -> Result<Option<T>> {
         let is_coarse =
-            !self.origin.habits().real_ctime && like.mtime.nanos | like.ctime.nanos == 0;
-        self.book.record(payload, |draft| {
+            !self.origin.capabilities().real_ctime && like.mtime.nanos | like.ctime.nanos == 0;
+        self.journal.record(payload, |draft| {
             if draft.state.source.is_none() || draft.state.queue.is_empty() {
                 let source = self.origin.source().and_then(|it| serde_json::to_string(&it).ok());
                 source.into_iter().for_each(|source| draft.add(Entry::Source(source)));
             }
-            let (author, now) = (draft.author(&by.who), self.book.runtime.wall().into());
+            let (author, now) = (draft.author(&by.who), self.journal.runtime.wall().into());
             body(&mut Change { draft, author, by, now, is_coarse })
         })
     }

@@ -1,7 +1,7 @@
 //! What is pending, for people: totals, and a line for each path.
 
-use super::desk::{Desk, Refusal};
-use super::entry::{Event, Mark};
+use super::entry::{Mark, PendingChange};
+use super::sender_state::{Refusal, SenderState};
 use nix::errno::Errno;
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -59,29 +59,29 @@ impl Scope<'_> {
     }
 }
 
-pub(super) fn refusal(desk: &Desk, mark: Mark) -> Option<String> {
-    let is_damaged = (mark < desk.state.damaged).then_some(Errno::EBADMSG.into());
-    desk.refusals.get(&mark).map(|refusal| refusal.error).or(is_damaged).map(Refusal::describe)
+pub(super) fn refusal(sending: &SenderState, mark: Mark) -> Option<String> {
+    let is_damaged = (mark < sending.state.damaged).then_some(Errno::EBADMSG.into());
+    sending.refusals.get(&mark).map(|refusal| refusal.error).or(is_damaged).map(Refusal::describe)
 }
 
-pub(super) fn totals(desk: &Desk, now: u32) -> Totals {
-    let state = &desk.state;
+pub(super) fn totals(sending: &SenderState, now: u32) -> Totals {
+    let state = &sending.state;
     // An edit moves to the end with each write, and keeps its time.
     let oldest = state.queue.values().take(1000).chain(state.queue.values().rev().take(1000));
     Totals {
         changes: (state.queue.len() as u64).saturating_sub(state.renames),
         bytes: if state.queue.is_empty() { 0 } else { state.unsent_bytes },
-        refused: desk.refusals.len() as u64,
+        refused: sending.refusals.len() as u64,
         conflicts: state.conflicts.unreported().count() as u64,
         age: oldest.map(|event| now.saturating_sub(event.time)).max().unwrap_or(0),
     }
 }
 
 /// What an event leaves for the origin to do; `None` if later ones undo it.
-fn kind(desk: &Desk, event: &Event) -> Option<Kind> {
-    let state = &desk.state;
-    let Some(place) = event.deed.place() else {
-        return state.place_here(event.deed.item()).map(|_| Kind::Changed);
+fn kind(sending: &SenderState, event: &PendingChange) -> Option<Kind> {
+    let state = &sending.state;
+    let Some(place) = event.operation.place() else {
+        return state.place_here(event.operation.item()).map(|_| Kind::Changed);
     };
     match (state.here(place), state.there(place)) {
         (None, None) => None,
@@ -94,20 +94,23 @@ fn kind(desk: &Desk, event: &Event) -> Option<Kind> {
 
 /// `is_wanted` picks among the events. Conflicts come last.
 pub(super) fn lines(
-    desk: &Desk,
+    sending: &SenderState,
     scope: Scope<'_>,
     now: u32,
-    is_wanted: impl Fn(Mark, &Event, &Path) -> bool,
+    is_wanted: impl Fn(Mark, &PendingChange, &Path) -> bool,
 ) -> Vec<Line> {
-    let (state, mut by_path) = (&desk.state, BTreeMap::<PathBuf, Line>::new());
+    let (state, mut by_path) = (&sending.state, BTreeMap::<PathBuf, Line>::new());
     for (mark, event) in state.queue.iter() {
-        let reason = refusal(desk, *mark);
-        let kind = kind(desk, event).or(reason.as_ref().map(|_| Kind::Changed));
-        let (Some(kind), Some(path)) = (kind, state.path_of_deed(&event.deed)) else { continue };
+        let reason = refusal(sending, *mark);
+        let kind = kind(sending, event).or(reason.as_ref().map(|_| Kind::Changed));
+        let (Some(kind), Some(path)) = (kind, state.path_of_operation(&event.operation)) else {
+            continue;
+        };
         if !is_wanted(*mark, event, &path) {
             continue;
         }
-        let item = event.deed.place().map_or(Some(event.deed.item()), |place| state.here(place));
+        let item =
+            event.operation.place().map_or(Some(event.operation.item()), |place| state.here(place));
         let line = by_path.entry(path.clone()).or_insert_with(|| Line {
             path,
             kind,

@@ -1,14 +1,14 @@
 //! The job that keeps the plan up to date, and starts each task as soon as it is ready.
 
-use super::book::{Book, Cache};
-use super::courier::{Courier, REPLAN};
-use super::desk::{AUTO, Answer, Desk, Job, Refusal, Ripeness, is_lack_of_room};
+use super::arrivals;
 use super::entry::Mark;
-use super::errand::{SUSPICIOUS, WIDTH, is_link_wanted};
+use super::executor::{SUSPICIOUS, WIDTH, is_link_wanted};
 use super::graph;
-use super::plan::{Plan, Planner, Running, URGENT};
+use super::journal::{Cache, Journal};
+use super::plan::{Planner, Running, SendPlan, URGENT};
+use super::runner::{REPLAN, TaskRunner};
+use super::sender_state::{AUTO, Answer, Job, Refusal, Ripeness, SenderState, is_lack_of_room};
 use super::task::{Shape, Task};
-use super::usher;
 use crate::error::{Error, Result, STALE};
 use crate::origin::Direct;
 use crate::settings::Settings;
@@ -35,7 +35,7 @@ const REVIEW: Duration = Duration::from_millis(100);
 const MOST_AHEAD: usize = 200;
 
 pub(super) struct Sender {
-    pub book: Arc<Book>,
+    pub journal: Arc<Journal>,
     pub origin: Direct,
     pub settings: Settings,
     pub cache: OnceLock<Weak<dyn Cache>>,
@@ -53,7 +53,7 @@ struct Premises {
 /// What the sender keeps while it runs.
 #[derive(Default)]
 struct Work {
-    plan: Plan,
+    plan: SendPlan,
     running: FxHashMap<u64, Running>,
     premises: Premises,
     ticket: u64,
@@ -61,34 +61,34 @@ struct Work {
     /// A job has ended since the plan was made.
     has_moved: bool,
     last_end: Tick,
-    last_usher: Tick,
+    last_arrivals: Tick,
 }
 
 impl Sender {
     pub fn wake(self: &Arc<Self>) {
-        let mut desk = self.book.desk();
-        if desk.sender == Job::Idle {
-            desk.sender = Job::Running;
+        let mut sending = self.journal.sending();
+        if sending.sender == Job::Idle {
+            sending.sender = Job::Running;
             let sender = self.clone();
-            self.book.runtime.spawn(move || sender.run());
-        } else if std::mem::take(&mut desk.is_dozing) || desk.ticket > desk.tidied {
-            self.book.urged.raise();
+            self.journal.runtime.spawn(move || sender.run());
+        } else if std::mem::take(&mut sending.is_dozing) || sending.ticket > sending.tidied {
+            self.journal.urged.raise();
         }
     }
 
     fn run(self: Arc<Self>) {
-        let (book, runtime, mut work) = (&self.book, self.book.runtime, Work::default());
+        let (journal, runtime, mut work) = (&self.journal, self.journal.runtime, Work::default());
         while let Some(cache) = self.cache.get().and_then(Weak::upgrade) {
             let (delay, is_online) = (self.settings.get().writeback_delay, self.origin.is_online());
-            let ended = std::mem::take(&mut book.desk().ended);
+            let ended = std::mem::take(&mut journal.sending().ended);
             ended.into_iter().for_each(|(tag, result)| self.end(&mut work, tag, result));
-            let (now, mut desk) = (runtime.now(), book.desk());
-            let ripeness = desk.ripeness(now, delay);
-            let end = if ripeness.by_end == Mark::NEVER { desk.last_change.1 } else { Mark(0) };
-            let (ticket, wants_room) = (desk.ticket, desk.wants_room);
-            desk.is_planning = desk.holds == 0 && desk.sender != Job::Stopped;
-            let may_go = desk.is_planning;
-            drop(desk);
+            let (now, mut sending) = (runtime.now(), journal.sending());
+            let ripeness = sending.ripeness(now, delay);
+            let end = if ripeness.by_end == Mark::NEVER { sending.last_change.1 } else { Mark(0) };
+            let (ticket, wants_room) = (sending.ticket, sending.wants_room);
+            sending.is_planning = sending.holds == 0 && sending.sender != Job::Stopped;
+            let may_go = sending.is_planning;
+            drop(sending);
             if may_go {
                 let premises = Premises { ripeness, end, is_online };
                 let has_news = premises != work.premises || now >= work.plan.again_at;
@@ -102,63 +102,67 @@ impl Sender {
                 }
             }
             if work.running.is_empty()
-                || now.since(work.last_usher) >= REVIEW
-                || ticket != book.desk().tidied
+                || now.since(work.last_arrivals) >= REVIEW
+                || ticket != journal.sending().tidied
             {
-                work.last_usher = now;
-                usher::start(book, &cache);
+                work.last_arrivals = now;
+                arrivals::start(journal, &cache);
             }
             if now.since(work.last_end) >= SUSPICIOUS && !work.running.is_empty() {
                 work.last_end = now;
                 self.origin.suspect();
             }
             if may_go {
-                book.tidy(wants_room);
+                journal.tidy(wants_room);
             }
             drop(cache);
 
-            let mut desk = book.desk();
-            (desk.is_planning, desk.tidied) = (false, work.ticket);
-            desk.wants_room &= desk.ticket > work.ticket;
-            book.moved.raise();
-            let is_over = desk.state.is_sent() && (book.log.size() == 0 || !desk.state.is_empty());
+            let mut sending = journal.sending();
+            (sending.is_planning, sending.tidied) = (false, work.ticket);
+            sending.wants_room &= sending.ticket > work.ticket;
+            journal.moved.raise();
+            let is_over =
+                sending.state.is_sent() && (journal.log.size() == 0 || !sending.state.is_empty());
             if work.running.is_empty()
-                && (desk.sender == Job::Stopped || is_over && desk.ticket == work.ticket)
+                && (sending.sender == Job::Stopped || is_over && sending.ticket == work.ticket)
             {
-                desk.sender = if desk.sender == Job::Stopped { Job::Stopped } else { Job::Idle };
+                sending.sender =
+                    if sending.sender == Job::Stopped { Job::Stopped } else { Job::Idle };
                 return;
             }
             let is_settled =
-                work.premises.end == desk.last_change.1 && work.plan.again_at > now + TICK.1;
+                work.premises.end == sending.last_change.1 && work.plan.again_at > now + TICK.1;
             let pause = match delay.unwrap_or(AUTO.0) / 4 {
                 _ if work.has_moved && work.running.is_empty() && may_go => Duration::ZERO,
                 _ if is_settled && may_go || !is_online => TICK.1,
                 tick => tick.clamp(TICK.0, TICK.1),
             };
-            desk.is_dozing = is_settled && is_online;
-            if desk.ended.is_empty() && (desk.ticket == work.ticket || !may_go) && !pause.is_zero()
+            sending.is_dozing = is_settled && is_online;
+            if sending.ended.is_empty()
+                && (sending.ticket == work.ticket || !may_go)
+                && !pause.is_zero()
             {
-                book.urged.wait(&mut desk, pause);
+                journal.urged.wait(&mut sending, pause);
             }
-            let lingering = std::mem::take(&mut desk.lingering);
-            desk.state.ripe.extend(lingering);
+            let lingering = std::mem::take(&mut sending.lingering);
+            sending.state.ripe.extend(lingering);
         }
     }
 
     /// Replaces the plan, and enters what folding has made needless.
     fn plan(&self, work: &mut Work, cache: &dyn Cache, premises: Premises) {
-        let (book, began) = (&self.book, self.book.runtime.now());
-        let mut window = (book.desk().state.queue.len() / WINDOW.1).max(WINDOW.0);
+        let (journal, began) = (&self.journal, self.journal.runtime.now());
+        let mut window = (journal.sending().state.queue.len() / WINDOW.1).max(WINDOW.0);
         loop {
-            work.plan = Plan::default();
-            let (now, mut desk) = (book.runtime.now(), book.desk());
+            work.plan = SendPlan::default();
+            let (now, mut sending) = (journal.runtime.now(), journal.sending());
             if !premises.is_online {
                 // They are looked at again, since anything may happen to them meanwhile.
-                desk.uploads.retain(|_, upload| upload.attr.is_none());
+                sending.uploads.retain(|_, upload| upload.attr.is_none());
             }
             let is_being_written = &|node| cache.is_being_written(node);
             let planner =
-                Planner { desk: &desk, now, ripeness: premises.ripeness, is_being_written };
+                Planner { sending: &sending, now, ripeness: premises.ripeness, is_being_written };
             let mut plan = planner.plan(window, premises.is_online.then_some(&mut work.running));
             let is_blocked =
                 plan.tasks.is_empty() && plan.entries.is_empty() && work.running.is_empty();
@@ -166,19 +170,19 @@ impl Sender {
 
             let grows = plan.is_cut
                 && is_blocked
-                && (!desk.refusals.is_empty() || answers.iter().any(|it| it.1 == Answer::Tried));
+                && (!sending.refusals.is_empty() || answers.iter().any(|it| it.1 == Answer::Tried));
             for (ticket, answer) in answers.into_iter().filter(|_| !grows) {
-                let Some(request) = desk.requests.get_mut(&ticket) else { continue };
+                let Some(request) = sending.requests.get_mut(&ticket) else { continue };
                 request.answer = answer;
                 plan.again_at = plan.again_at.min(now + REVIEW);
             }
             if let Some(mark) = plan.stuck {
-                self.refuse(&mut desk, mark, Errno::EDEADLK.into(), false, u64::MAX);
+                self.refuse(&mut sending, mark, Errno::EDEADLK.into(), false, u64::MAX);
             }
-            work.ticket = desk.ticket;
-            drop(desk);
+            work.ticket = sending.ticket;
+            drop(sending);
             work.has_moved = !plan.entries.is_empty();
-            book.note(|draft| draft.entries.append(&mut plan.entries));
+            journal.note(|draft| draft.entries.append(&mut plan.entries));
             work.plan = plan;
             if !grows {
                 break;
@@ -186,21 +190,22 @@ impl Sender {
             window *= 4;
         }
         if !premises.is_online {
-            let _ = book.sync();
+            let _ = journal.sync();
         }
-        let now = book.runtime.now();
+        let now = journal.runtime.now();
         (work.premises, work.not_before) = (premises, now + now.since(began) * PLANNING_SHARE);
     }
 
     fn start(&self, work: &mut Work, cache: &Arc<dyn Cache>) {
-        let (book, runtime) = (&self.book, self.book.runtime);
+        let (journal, runtime) = (&self.journal, self.journal.runtime);
         while work.premises.is_online && self.origin.is_online() {
-            let is_link_wanted = is_link_wanted(book, &self.origin);
-            let (Plan { graph, tasks, .. }, mut desk) = (&mut work.plan, book.desk());
-            let ((all, urgent), is_ahead) = (desk.running, desk.state.staged.len() >= MOST_AHEAD);
+            let is_link_wanted = is_link_wanted(journal, &self.origin);
+            let (SendPlan { graph, tasks, .. }, mut sending) = (&mut work.plan, journal.sending());
+            let ((all, urgent), is_ahead) =
+                (sending.running, sending.state.staged.len() >= MOST_AHEAD);
             let may_start = |job: usize, rank: u64| {
                 let task = &tasks[&job].0;
-                let mut refusals = task.marks().filter_map(|mark| desk.refusals.get(&mark));
+                let mut refusals = task.marks().filter_map(|mark| sending.refusals.get(&mark));
                 match () {
                     () if all == 0 => true,
                     // Others may be taking the room that it needs.
@@ -210,30 +215,31 @@ impl Sender {
                     () => all - urgent < if is_link_wanted { WIDTH.1 } else { WIDTH.0 },
                 }
             };
-            if desk.holds > 0 || desk.ticket != work.ticket || desk.sender == Job::Stopped {
+            if sending.holds > 0 || sending.ticket != work.ticket || sending.sender == Job::Stopped
+            {
                 return;
             }
             let Some(job) = graph.start(may_start) else { return };
             let Some((task, lane)) = tasks.remove(&job) else { return };
-            if task.is_uploaded(&desk) {
+            if task.is_uploaded(&sending) {
                 graph.end(job, true);
                 continue;
             }
             let (task, is_urgent) = (Arc::new(task), graph.rank(job) <= URGENT);
-            desk.running = (all + 1, urgent + usize::from(is_urgent));
-            drop(desk);
-            let courier = Courier::begin(book, &self.origin, cache, &task, is_urgent);
-            let (book, tag) = (book.clone(), courier.tag);
+            sending.running = (all + 1, urgent + usize::from(is_urgent));
+            drop(sending);
+            let runner = TaskRunner::begin(journal, &self.origin, cache, &task, is_urgent);
+            let (journal, tag) = (journal.clone(), runner.tag);
             work.last_end = if all == 0 { runtime.now() } else { work.last_end };
             work.running.insert(
                 tag,
                 Running { task: task.clone(), job, lane, is_urgent, ticket: work.ticket },
             );
             let report = move |result| {
-                book.desk().ended.push((tag, result));
-                book.urged.raise();
+                journal.sending().ended.push((tag, result));
+                journal.urged.raise();
             };
-            graph::spawn(runtime, move || courier.run(&task), report);
+            graph::spawn(runtime, move || runner.run(&task), report);
         }
     }
 
@@ -241,20 +247,21 @@ impl Sender {
         let Some(Running { task, job, is_urgent, ticket, .. }) = work.running.remove(&tag) else {
             return;
         };
-        let (now, desk) = (self.book.runtime.now(), &mut *self.book.desk());
-        desk.running = (desk.running.0 - 1, desk.running.1 - usize::from(is_urgent));
+        let (now, sending) = (self.journal.runtime.now(), &mut *self.journal.sending());
+        sending.running = (sending.running.0 - 1, sending.running.1 - usize::from(is_urgent));
         let is_chore = matches!(task.shape, Shape::Recovery(_) | Shape::Sweep(_));
         // A plan that was made in an outage does not have the job.
         if work.premises.is_online {
             work.plan.graph.end(job, result.is_ok() && !matches!(task.shape, Shape::Recovery(_)));
         }
         (work.has_moved, work.last_end) = (true, now);
-        if result.is_err() || is_chore || !desk.refusals.is_empty() {
+        if result.is_err() || is_chore || !sending.refusals.is_empty() {
             work.plan.again_at = now;
         }
         match result {
             Ok(()) if task.upload().is_some() => task.marks().for_each(|mark| {
-                desk.refusals
+                sending
+                    .refusals
                     .extract_if(mark..=mark, |_, refusal| refusal.is_of_upload)
                     .for_each(drop);
             }),
@@ -265,34 +272,42 @@ impl Sender {
                         || gave_rights && error == Errno::EACCES.into()
                 };
                 let refusals =
-                    desk.refusals.values_mut().filter(|_| task.is_removal() || gave_rights);
+                    sending.refusals.values_mut().filter(|_| task.is_removal() || gave_rights);
                 refusals
                     .filter(|it| may_go(it.error))
                     .for_each(|refusal| refusal.retry_at = Tick::ZERO);
             }
             Err(error) => {
-                task.upload().into_iter().for_each(|id| _ = desk.uploads.remove(&id));
-                if (is_chore || desk.state.attempts.contains_key(&tag))
-                    && !desk.is_asked_since(ticket)
+                task.upload().into_iter().for_each(|id| _ = sending.uploads.remove(&id));
+                if (is_chore || sending.state.attempts.contains_key(&tag))
+                    && !sending.is_asked_since(ticket)
                 {
-                    desk.chores_at = now + RETRY.0;
+                    sending.chores_at = now + RETRY.0;
                 }
-                let left = task.marks().filter(|mark| desk.state.queue.contains_key(mark)).max();
+                let left = task.marks().filter(|mark| sending.state.queue.contains_key(mark)).max();
                 if let Some(mark) =
                     left.filter(|_| !is_chore && error != REPLAN && error != Error::Offline)
                 {
                     // A step has one refusal, at its last event.
-                    let before = task.marks().filter_map(|mark| desk.refusals.remove(&mark)).last();
-                    desk.refusals.extend(before.map(|before| (mark, before)));
-                    self.refuse(desk, mark, error, task.upload().is_some(), ticket);
+                    let before =
+                        task.marks().filter_map(|mark| sending.refusals.remove(&mark)).last();
+                    sending.refusals.extend(before.map(|before| (mark, before)));
+                    self.refuse(sending, mark, error, task.upload().is_some(), ticket);
                 }
             }
         }
     }
 
     /// `ticket` is the last request that was known of when the try began.
-    fn refuse(&self, desk: &mut Desk, mark: Mark, error: Error, is_of_upload: bool, ticket: u64) {
-        let before = desk.refusals.get(&mark).copied();
+    fn refuse(
+        &self,
+        sending: &mut SenderState,
+        mark: Mark,
+        error: Error,
+        is_of_upload: bool,
+        ticket: u64,
+    ) {
+        let before = sending.refusals.get(&mark).copied();
         // A first lack of room may be the fault of other uploads, and a folder may just have been moved elsewhere.
         let may_pass = is_lack_of_room(error)
             || matches!(error, STALE | Error::Os(Errno::ENOENT | Errno::ENOTDIR));
@@ -301,11 +316,15 @@ impl Sender {
             (RETRY.0.saturating_mul(1 << tries.min(16)) / 2).min(RETRY.1) * u32::from(tries > 0);
         // A `sync` that has come since must not be answered with a refusal from before it.
 
-        let retry_at = self.book.runtime.now() + pause * u32::from(!desk.is_asked_since(ticket));
-        desk.refusals.insert(mark, Refusal { error, tries, retry_at, is_of_upload });
+        let retry_at =
+            self.journal.runtime.now() + pause * u32::from(!sending.is_asked_since(ticket));
+        sending.refusals.insert(mark, Refusal { error, tries, retry_at, is_of_upload });
         if tries == 1 || before.is_some_and(|before| before.error != error) {
-            let path =
-                desk.state.queue.get(&mark).and_then(|event| desk.state.path_of_deed(&event.deed));
+            let path = sending
+                .state
+                .queue
+                .get(&mark)
+                .and_then(|event| sending.state.path_of_operation(&event.operation));
             let (path, why) = (escape(path.unwrap_or_default()), Refusal::describe(error));
             log::warn!("the change to {path} stays pending, and is tried again: {why}");
         }
@@ -314,10 +333,10 @@ impl Sender {
 
 impl Task {
     /// Whether it is an upload that has been made already.
-    fn is_uploaded(&self, desk: &Desk) -> bool {
+    fn is_uploaded(&self, sending: &SenderState) -> bool {
         let sends = self.steps[0].action.sends().filter(|_| self.upload().is_some());
         sends.is_some_and(|(id, through)| {
-            desk.uploads.get(&id).is_some_and(|it| it.attr.is_some() && it.through == through)
+            sending.uploads.get(&id).is_some_and(|it| it.attr.is_some() && it.through == through)
         })
     }
 }

@@ -3,7 +3,7 @@
 use super::aside;
 use super::checks::Theirs;
 use super::entry::{ItemId, Mark, Place, Status};
-use super::errand::Errand;
+use super::executor::StepExecutor;
 use super::upload::Snapshot;
 use crate::error::{Result, STALE};
 use crate::origin::Attr;
@@ -20,10 +20,10 @@ struct EarlierCopy {
     is_outdone: bool,
 }
 
-impl Errand<'_> {
+impl StepExecutor<'_> {
     /// The names that our version may get in a conflict at `place`.
     pub fn names_beside(&self, place: &Place) -> impl Iterator<Item = Place> + use<> {
-        let state = &self.book.desk().state;
+        let state = &self.journal.sending().state;
         let (levels, name) =
             aside::out_of_gits_way(&state.path_of(place).unwrap_or_else(|| (*place.name).into()));
         let up = |id: &ItemId| Some(state.place_there(*id)?.folder);
@@ -41,7 +41,7 @@ impl Errand<'_> {
             let place = Place::new(folder().ok_or(STALE)?, &name);
             let path = self.path(&place)?;
             let Some(found) = self.checks().look(&path)? else {
-                self.book.note(|draft| draft.entries = draft.state.conflicts.settle(mark));
+                self.journal.note(|draft| draft.entries = draft.state.conflicts.settle(mark));
                 continue;
             };
             let attr = found.attr;
@@ -49,7 +49,7 @@ impl Errand<'_> {
             let is_outdone =
                 status.copy.is_some_and(|it| it.is_file() && it.version() == attr.version())
                     && mark < self.step.at
-                    && self.book.desk().state.slot(&place).is_none();
+                    && self.journal.sending().state.slot(&place).is_none();
             copies.push(EarlierCopy { place, attr, is_outdone });
         }
         Ok(copies)
@@ -57,7 +57,7 @@ impl Errand<'_> {
 
     /// With the name of each one's copy, which is empty if it has none.
     pub fn unread_at(&self, place: &Place) -> Vec<(Mark, OsString, Status)> {
-        let state = &self.book.desk().state;
+        let state = &self.journal.sending().state;
         let path = state.conflicts.has_unread().then(|| state.path_of(place)).flatten();
         let unread = path.iter().flat_map(|path| state.conflicts.unread_at(path));
         unread
@@ -108,7 +108,7 @@ impl Errand<'_> {
     ) -> Result<(Place, T)> {
         for other in self.names_beside(place) {
             let path = self.path(&other)?;
-            let is_ours = self.book.desk().state.slot(&other).is_some();
+            let is_ours = self.journal.sending().state.slot(&other).is_some();
             if !is_ours && self.checks().look(&path)?.is_none() {
                 return Ok((other, call(&path)?));
             }

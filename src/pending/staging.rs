@@ -2,9 +2,9 @@
 //! the bytes that the log says are safe.
 
 use super::aside;
-use super::desk::Uploaded;
 use super::entry::{Entry, ItemId, Mark, Place, Staging};
-use super::errand::{Errand, unless_away};
+use super::executor::{StepExecutor, unless_away};
+use super::sender_state::Uploaded;
 use super::upload::{Has, Snapshot};
 use crate::error::{Error, Result, STALE};
 use crate::origin::{
@@ -26,19 +26,21 @@ pub(super) struct NewItem {
     pub attr: Attr,
 }
 
-impl Errand<'_> {
+impl StepExecutor<'_> {
     /// The item and its place, if the step makes something other than a folder.
     fn new_file(&self) -> Option<(ItemId, &Place, Mark)> {
-        self.step.action.put().filter(|it| !self.book.desk().state.is_folder(it.0))
+        self.step.action.put().filter(|it| !self.journal.sending().state.is_folder(it.0))
     }
 
     /// Has the log name the step's upload, unless it does. Gives what the log has of it.
     pub fn name_upload(&self) -> Option<Staging> {
-        let ((id, place, through), habits) = (self.new_file()?, self.origin.habits());
-        self.book.note(|draft| {
+        let ((id, place, through), capabilities) = (self.new_file()?, self.origin.capabilities());
+        self.journal.note(|draft| {
             draft.state.staged.get(&id).cloned().unwrap_or_else(|| {
-                let place =
-                    Place::new(place.folder, &aside::temporary(self.tag, self.step.at, &habits));
+                let place = Place::new(
+                    place.folder,
+                    &aside::temporary(self.tag, self.step.at, &capabilities),
+                );
                 let staging = Staging { author: self.step.author, place, safe: 0, through };
                 draft.add(Entry::Staged(id, Some(staging.clone())));
                 staging
@@ -51,10 +53,10 @@ impl Errand<'_> {
         let Some(((id, _, through), staging)) = self.new_file().zip(self.name_upload()) else {
             return Ok(None);
         };
-        let (path, of) = (self.path(&staging.place)?, Snapshot::take(self.book, id, through)?);
+        let (path, of) = (self.path(&staging.place)?, Snapshot::take(self.journal, id, through)?);
         let uploaded = self
-            .book
-            .desk()
+            .journal
+            .sending()
             .uploads
             .get(&id)
             .filter(|it| it.through == through)
@@ -62,13 +64,13 @@ impl Errand<'_> {
         if let Some(attr) = uploaded {
             return Ok(Some(NewItem { path, of, attr }));
         }
-        let _ = self.book.sync();
+        let _ = self.journal.sync();
         let made = match self.go_on(&staging, &path, of) {
             // One that is refused leaves nothing, and others may need its room.
             Err(error) if unless_away(error).is_ok() => self.sweep_upload(id).and(Err(error))?,
             made => made?,
         };
-        self.book.desk().uploads.insert(id, Uploaded { through, attr: Some(made.attr) });
+        self.journal.sending().uploads.insert(id, Uploaded { through, attr: Some(made.attr) });
         Ok(Some(made))
     }
 
@@ -76,21 +78,21 @@ impl Errand<'_> {
     fn go_on(&self, staging: &Staging, path: &Path, of: Snapshot) -> Result<NewItem> {
         let (id, through, folder) = (of.id, of.through, staging.place.folder);
         let is_safe = |safe| {
-            self.book.note(|draft| {
+            self.journal.note(|draft| {
                 draft.add(Entry::Staged(id, Some(Staging { safe, through, ..staging.clone() })))
             });
             // There is no point in going on with a file that has been removed.
-            self.book.desk().state.has(id, |item| item.events > 0).then_some(()).ok_or(STALE)
+            self.journal.sending().state.has(id, |item| item.events > 0).then_some(()).ok_or(STALE)
         };
-        let is_first =
-            *staging.place.name == aside::temporary(self.tag, self.step.at, &self.origin.habits());
+        let is_first = *staging.place.name
+            == aside::temporary(self.tag, self.step.at, &self.origin.capabilities());
         let resumed = if staging.safe > 0 && of.attr.is_file() { self.reopen(path)? } else { None };
         let unchanged = staging.safe.min(of.unchanged_since(staging.through));
         let right = resumed.as_ref().map_or(0, |(_, found)| unchanged.min(found.size));
         if staging.safe > right {
             // What an earlier try has left beyond this is of another version.
             is_safe(right)?;
-            let _ = self.book.sync();
+            let _ = self.journal.sync();
         }
         if resumed.is_none() && !is_first {
             self.sweep(&staging.place)?;
@@ -152,7 +154,7 @@ impl Errand<'_> {
     /// Opens a file to write. A read-only one, which its writer had opened earlier, is lent its write bit
     /// for that.
     pub fn open_to_write(&self, path: &Path, attr: &Attr) -> Result<Writable> {
-        let Errand { origin, cx, .. } = self;
+        let StepExecutor { origin, cx, .. } = self;
         if let Some((_, file)) = self.locked.iter().find(|locked| locked.0 == path) {
             return Ok((file.clone(), *attr));
         }
@@ -184,7 +186,7 @@ impl Errand<'_> {
             file.flush(&self.cx).map(|()| attr)
         });
         if filled == Err(Error::Offline) {
-            self.book.pace.forget();
+            self.journal.pace.forget();
         }
         Arc::into_inner(file).into_iter().for_each(OriginFile::close);
         filled

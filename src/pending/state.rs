@@ -2,8 +2,8 @@
 
 use super::conflicts::Conflicts;
 use super::entry::{
-    Attempt, AuthorId, Base, Deed, Entry, Event, ItemId, Mark, Payload, Piece, Place, Staging,
-    Status, TOP,
+    Attempt, AuthorId, Base, Entry, ItemId, Mark, Operation, Payload, PendingChange, Piece, Place,
+    Staging, Status, TOP,
 };
 use super::packed::Packed;
 use crate::call::{User, Who};
@@ -25,7 +25,7 @@ pub(super) const DEEPEST: usize = 4096;
 /// What a name leads to `here` on the mount and `there` on the origin. Only the names of items, and
 /// those with events, have one.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Slot {
+pub(super) struct NameState {
     pub here: Option<ItemId>,
     pub there: Option<ItemId>,
     pub events: u32,
@@ -41,7 +41,7 @@ enum Leads {
     OnlyHere,
 }
 
-impl Slot {
+impl NameState {
     fn leads_to(&self, id: ItemId) -> Option<Leads> {
         match (self.here == Some(id), self.there == Some(id)) {
             (true, true) => Some(Leads::OnBoth),
@@ -138,13 +138,13 @@ pub(super) enum Found {
 }
 
 #[derive(Default)]
-pub(super) struct State {
+pub(super) struct PendingTree {
     pub source: Option<String>,
     pub authors: BTreeMap<AuthorId, Arc<User>>,
     items: Packed<ItemId, Item>,
-    slots: Packed<Place, Slot>,
+    slots: Packed<Place, NameState>,
     /// The events that are not finished.
-    pub queue: Packed<Mark, Event>,
+    pub queue: Packed<Mark, PendingChange>,
     /// By their tags.
     pub attempts: BTreeMap<u64, Attempt>,
     sessions: BTreeMap<Mark, Option<u32>>,
@@ -175,7 +175,7 @@ fn held_bytes(item: &Item) -> u64 {
     item.pieces.iter().filter_map(|piece| piece.what.payload()).map(|it| u64::from(it.length)).sum()
 }
 
-impl State {
+impl PendingTree {
     pub fn item(&self, id: ItemId) -> Option<&Item> {
         self.items.get(&id)
     }
@@ -210,7 +210,7 @@ impl State {
         self.has(id, |item| item.attr.is_folder())
     }
 
-    pub fn slot(&self, place: &Place) -> Option<&Slot> {
+    pub fn slot(&self, place: &Place) -> Option<&NameState> {
         self.slots.get(place)
     }
 
@@ -222,7 +222,7 @@ impl State {
         self.slot(place)?.there
     }
 
-    pub fn children(&self, folder: ItemId) -> impl Iterator<Item = (&Place, &Slot)> {
+    pub fn children(&self, folder: ItemId) -> impl Iterator<Item = (&Place, &NameState)> {
         let from = self.slots.from(&Place::new(folder, OsStr::new("")));
         from.take_while(move |(place, _)| place.folder == folder)
     }
@@ -306,23 +306,25 @@ impl State {
         Some(self.path_here(place.folder)?.join(&*place.name))
     }
 
-    pub fn path_of_deed(&self, deed: &Deed) -> Option<PathBuf> {
-        deed.place().map_or_else(|| self.path_here(deed.item()), |place| self.path_of(place))
+    pub fn path_of_operation(&self, operation: &Operation) -> Option<PathBuf> {
+        operation
+            .place()
+            .map_or_else(|| self.path_here(operation.item()), |place| self.path_of(place))
     }
 
     /// The mark of the earliest change that an event stands for, with those folded into it.
-    pub fn born(&self, mark: Mark, deed: &Deed) -> Mark {
-        let of_name = deed.place().and_then(|place| self.slot(place)).map(|slot| slot.since);
-        let of_item = self.item(deed.item()).and_then(|item| match deed {
-            Deed::Edit { .. } => item.unsent().next().map(|piece| piece.at),
-            Deed::Bind { .. } => item.base.is_none().then(|| deed.item().mark()),
-            Deed::Unbind { .. } => None,
+    pub fn born(&self, mark: Mark, operation: &Operation) -> Mark {
+        let of_name = operation.place().and_then(|place| self.slot(place)).map(|slot| slot.since);
+        let of_item = self.item(operation.item()).and_then(|item| match operation {
+            Operation::Edit { .. } => item.unsent().next().map(|piece| piece.at),
+            Operation::Bind { .. } => item.base.is_none().then(|| operation.item().mark()),
+            Operation::Unbind { .. } => None,
         });
         of_name.into_iter().chain(of_item).fold(mark, Mark::min)
     }
 
     /// A name's slot. `folds` says that the origin ignores case, so that any spelling will do.
-    pub fn spelled(&self, place: &Place, folds: bool) -> Option<&Slot> {
+    pub fn spelled(&self, place: &Place, folds: bool) -> Option<&NameState> {
         let exact = self.slot(place);
         if !folds || exact.is_some_and(|slot| slot.here.is_some()) {
             return exact;
@@ -400,7 +402,7 @@ impl State {
         self.held_bytes = self.held_bytes - before.1 + held_bytes(item);
     }
 
-    fn change_slot(&mut self, place: &Place, change: impl FnOnce(&mut Slot)) {
+    fn change_slot(&mut self, place: &Place, change: impl FnOnce(&mut NameState)) {
         let slot = self.slots.or_default(place);
         let before = *slot;
         change(slot);
@@ -428,9 +430,9 @@ impl State {
     }
 
     /// Counts an event in with 1, and out with -1.
-    fn count(&mut self, mark: Mark, event: &Event, step: i32) {
+    fn count(&mut self, mark: Mark, event: &PendingChange, step: i32) {
         let add = |count: &mut u32| *count = count.saturating_add_signed(step);
-        for id in event.deed.items() {
+        for id in event.operation.items() {
             self.update(id, |item| add(&mut item.events));
             if self.has(id, |item| item.events == 0) {
                 self.ripe.insert(id);
@@ -438,13 +440,13 @@ impl State {
                 self.ripe.remove(&id);
             }
         }
-        if let Some(place) = event.deed.place() {
+        if let Some(place) = event.operation.place() {
             self.change_slot(place, |slot| {
                 slot.since = if slot.events == 0 { mark } else { slot.since };
                 add(&mut slot.events);
             });
         }
-        if let Deed::Unbind { is_rename: true, .. } = event.deed {
+        if let Operation::Unbind { is_rename: true, .. } = event.operation {
             self.renames = self.renames.saturating_add_signed(step.into());
         }
     }
@@ -508,9 +510,9 @@ impl State {
             Entry::Displaced(id, place) => self.update(id, |item| {
                 item.mishaps.get_or_insert_default().displaced_from = Some(place);
             }),
-            Entry::Event(mark, event) => {
+            Entry::PendingChange(mark, event) => {
                 self.count(mark, &event, 1);
-                if let Deed::Edit { item, .. } = event.deed {
+                if let Operation::Edit { item, .. } = event.operation {
                     self.update(item, |item| item.last_edit = mark);
                 }
                 self.queue.insert(mark, event);
@@ -586,7 +588,8 @@ impl State {
                 .chain(item.torn().iter().map(move |mark| Entry::Torn(id, *mark)))
                 .chain(item.pieces.iter().map(move |piece| Entry::Piece(id, *piece)))
         });
-        let events = self.queue.iter().map(|(mark, event)| Entry::Event(*mark, event.clone()));
+        let events =
+            self.queue.iter().map(|(mark, event)| Entry::PendingChange(*mark, event.clone()));
         let slots = self.slots.iter().flat_map(|(place, slot)| {
             let here = slot.here.map(|_| Entry::Here(place.clone(), slot.here));
             let there = slot.there.map(|_| Entry::There(place.clone(), slot.there));

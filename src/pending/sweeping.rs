@@ -1,8 +1,8 @@
 //! Removes temporary names from the origin.
 
 use super::entry::{Entry, ItemId, Place};
-use super::errand::Errand;
-use super::errand::unless_away;
+use super::executor::StepExecutor;
+use super::executor::unless_away;
 use crate::error::{Error, Result, STALE};
 use crate::origin::{AttrChange, Freshness, Listed, Subject};
 use crate::text::escape;
@@ -12,13 +12,18 @@ use std::path::{Path, PathBuf};
 /// So many folders are tried for the new name of one that has been renamed elsewhere.
 const MOST_SIBLINGS: usize = 64;
 
-impl Errand<'_> {
+impl StepExecutor<'_> {
     /// Removes what has been uploaded of an item.
     pub fn sweep_upload(&self, id: ItemId) -> Result<()> {
-        let Some(staging) = self.book.desk().state.staged.get(&id).cloned() else { return Ok(()) };
-        self.book.desk().uploads.retain(|other, upload| *other != id || upload.attr.is_none());
+        let Some(staging) = self.journal.sending().state.staged.get(&id).cloned() else {
+            return Ok(());
+        };
+        self.journal
+            .sending()
+            .uploads
+            .retain(|other, upload| *other != id || upload.attr.is_none());
         self.sweep(&staging.place)?;
-        self.book.note(|draft| draft.add(Entry::Staged(id, None)));
+        self.journal.note(|draft| draft.add(Entry::Staged(id, None)));
         Ok(())
     }
 
@@ -45,7 +50,7 @@ impl Errand<'_> {
 
     /// Where a path may lead now, if one of its folders has been given another name beside its old one.
     fn after_renames(&self, path: &Path) -> Result<Vec<PathBuf>> {
-        let Errand { origin, cx, .. } = self;
+        let StepExecutor { origin, cx, .. } = self;
         let mut lost = None;
         for folder in path.ancestors().skip(1) {
             match origin.try_folder(cx, folder) {
@@ -69,8 +74,8 @@ impl Errand<'_> {
     }
 }
 
-fn remove_all(errand: &Errand<'_>, path: &Path) -> Result<()> {
-    let Errand { origin, cx, .. } = errand;
+fn remove_all(executor: &StepExecutor<'_>, path: &Path) -> Result<()> {
+    let StepExecutor { origin, cx, .. } = executor;
     let attr = origin.stat(cx, path, Freshness::Forced)?.attr;
     if attr.is_folder() {
         if attr.mode & 0o700 != 0o700 {
@@ -82,7 +87,7 @@ fn remove_all(errand: &Errand<'_>, path: &Path) -> Result<()> {
                 Listed::Stat(stat) if !stat.attr.is_folder() => {
                     origin.remove(cx, &path.join(name), false)
                 }
-                _ => remove_all(errand, &path.join(name)),
+                _ => remove_all(executor, &path.join(name)),
             }
             .or_else(|error| if error == Errno::ENOENT.into() { Ok(()) } else { Err(error) })?;
         }

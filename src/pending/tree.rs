@@ -2,7 +2,7 @@
 //! no check, and no temporary name of its own.
 
 use super::entry::{Action, Mark, Step};
-use super::errand::{Errand, Hidden, SUSPICIOUS, WIDTH, Worker, is_link_wanted};
+use super::executor::{Hidden, SUSPICIOUS, StepExecutor, WIDTH, Worker, is_link_wanted};
 use super::graph::{self, Graph};
 use super::order::{self, Lacks, Role, Ties};
 use super::outcome::Outcome;
@@ -29,24 +29,24 @@ struct Tree {
 
 impl Tree {
     fn make(&self, step: &Step) -> Result<()> {
-        let errand = Errand { hidden: Some(&self.hidden), ..self.worker.errand(step)? };
+        let executor = StepExecutor { hidden: Some(&self.hidden), ..self.worker.executor(step)? };
         if let Action::Edit { item, through: Mark::NEVER } = step.action {
             let (of, path) =
-                (Snapshot::take(errand.book, item, Mark::NEVER)?, errand.path_of_item(item));
+                (Snapshot::take(executor.journal, item, Mark::NEVER)?, executor.path_of_item(item));
             let any_folder = Attr { mode: libc::S_IFDIR, ..Attr::default() };
-            return errand.upload(&of).times(Subject::Named(&path.ok_or(STALE)?, &any_folder));
+            return executor.upload(&of).times(Subject::Named(&path.ok_or(STALE)?, &any_folder));
         }
-        let outcome = errand.commit_hidden(&self.hidden, step.at == self.top)?;
+        let outcome = executor.commit_hidden(&self.hidden, step.at == self.top)?;
         self.outcomes.lock().push(outcome);
         Ok(())
     }
 
     fn connect(&self, steps: &[Step]) -> (Graph, FxHashMap<usize, Step>) {
-        let desk = self.worker.book.desk();
-        let (mut outlook, mut graph) = (Outlook::new(&desk.state), Graph::default());
+        let sending = self.worker.journal.sending();
+        let (mut outlook, mut graph) = (Outlook::new(&sending.state), Graph::default());
         // Filling a folder moves its mtime, which is set last.
         let times = steps.iter().rev().filter_map(|step| match step.action {
-            Action::Put { item, .. } if desk.state.is_folder(item) => Some(Step {
+            Action::Put { item, .. } if sending.state.is_folder(item) => Some(Step {
                 action: Action::Edit { item, through: Mark::NEVER },
                 covers: Vec::new(),
                 ..*step
@@ -65,14 +65,15 @@ impl Tree {
     }
 
     fn fill(self: &Arc<Self>, steps: &[Step]) -> Result<()> {
-        let Worker { book, origin, is_urgent, .. } = &self.worker;
+        let Worker { journal, origin, is_urgent, .. } = &self.worker;
         let ((mut graph, mut steps), mut running, mut outcome) = (self.connect(steps), 0, Ok(()));
         loop {
-            let width = if !is_urgent && is_link_wanted(book, origin) { WIDTH.1 } else { WIDTH.0 };
+            let width =
+                if !is_urgent && is_link_wanted(journal, origin) { WIDTH.1 } else { WIDTH.0 };
             while outcome.is_ok()
                 && running < width
                 && origin.is_online()
-                && !book.is_stopped()
+                && !journal.is_stopped()
                 && let Some((job, step)) =
                     graph.start(|_, _| true).and_then(|job| steps.remove_entry(&job))
             {
@@ -81,14 +82,14 @@ impl Tree {
                     tree.ended.lock().push((job, result));
                     tree.has_ended.raise();
                 };
-                graph::spawn(book.runtime, move || maker.make(&step), report);
+                graph::spawn(journal.runtime, move || maker.make(&step), report);
                 running += 1;
             }
             if running == 0 {
                 return outcome.and(steps.is_empty().then_some(()).ok_or(Error::Offline));
             }
             let mut ended = self.ended.lock();
-            book.runtime.wait_while(&self.has_ended, &mut ended, SUSPICIOUS, |it| it.is_empty());
+            journal.runtime.wait_while(&self.has_ended, &mut ended, SUSPICIOUS, |it| it.is_empty());
             for (job, result) in ended.drain(..) {
                 graph.end(job, result.is_ok());
                 (running, outcome) = (running - 1, outcome.and(result));
@@ -99,7 +100,8 @@ impl Tree {
 
 /// Fills the folder that the first step makes, and gives it its name.
 pub(super) fn send(worker: &Worker, steps: &[Step]) -> Result<Vec<Outcome>> {
-    let ((hidden, outcomes, ended), has_ended) = (Default::default(), worker.book.runtime.signal());
+    let ((hidden, outcomes, ended), has_ended) =
+        (Default::default(), worker.journal.runtime.signal());
     let tree = Arc::new(Tree {
         worker: worker.clone(),
         top: steps[0].at,
@@ -109,11 +111,11 @@ pub(super) fn send(worker: &Worker, steps: &[Step]) -> Result<Vec<Outcome>> {
         has_ended,
     });
     tree.fill(steps)?;
-    let errand = worker.errand(&steps[0])?;
-    let place = errand.step.action.places().next().ok_or(STALE)?;
-    let path = errand.path(place)?;
-    errand.look(&path)?.map_or(Ok(()), |_| Err(Errno::EEXIST))?;
-    errand.rename_to_free(&errand.temporary(place)?, &path, false)?;
-    errand.make_names_last()?;
+    let executor = worker.executor(&steps[0])?;
+    let place = executor.step.action.places().next().ok_or(STALE)?;
+    let path = executor.path(place)?;
+    executor.look(&path)?.map_or(Ok(()), |_| Err(Errno::EEXIST))?;
+    executor.rename_to_free(&executor.temporary(place)?, &path, false)?;
+    executor.make_names_last()?;
     Ok(std::mem::take(&mut tree.outcomes.lock()))
 }

@@ -1,8 +1,8 @@
 //! Gives a file on the origin an item's bytes and attributes.
 
-use super::book::Book;
 use super::contents::{self, Contents};
 use super::entry::{Base, ItemId, Mark, Piece, What};
+use super::journal::Journal;
 
 use crate::call::Context;
 use crate::copies::Digest;
@@ -38,9 +38,9 @@ pub(super) struct Snapshot {
 }
 
 impl Snapshot {
-    pub fn take(book: &Book, id: ItemId, through: Mark) -> Result<Snapshot> {
-        let desk = book.desk();
-        let item = desk.state.item(id).ok_or(STALE)?;
+    pub fn take(journal: &Journal, id: ItemId, through: Mark) -> Result<Snapshot> {
+        let sending = journal.sending();
+        let item = sending.state.item(id).ok_or(STALE)?;
         let is_in = |piece: &&Piece| piece.at <= through || piece.what.is_of_base();
         let pieces: Vec<_> = item.pieces.iter().filter(is_in).copied().collect();
         let last = pieces.iter().rfind(|piece| !piece.what.is_of_base());
@@ -49,7 +49,7 @@ impl Snapshot {
             .map_or(item.attr.mtime, |it| it.mtime);
         let (attr, base) = (Attr { mtime, ..item.attr }, item.base.as_deref().copied());
         let (bytes_sent, attributes_sent) = (item.bytes_sent, item.attributes_sent);
-        drop(desk);
+        drop(sending);
         let contents = Contents::new(&pieces, bytes_sent, 0..u64::MAX);
         Ok(Snapshot { id, through, attr, base, contents, bytes_sent, attributes_sent, pieces })
     }
@@ -102,7 +102,7 @@ pub(super) struct Has {
 }
 
 pub(super) struct Upload<'a> {
-    pub book: &'a Book,
+    pub journal: &'a Journal,
     pub origin: &'a Direct,
     pub cx: &'a Context,
     pub of: &'a Snapshot,
@@ -110,7 +110,7 @@ pub(super) struct Upload<'a> {
 
 impl Upload<'_> {
     pub fn read(&self, bytes: Range<u64>) -> Result<Vec<u8>> {
-        Ok(self.of.contents.read(&self.book.log.files(), bytes)?)
+        Ok(self.of.contents.read(&self.journal.log.files(), bytes)?)
     }
 
     fn resize(&self, file: &OriginFile, size: u64) -> Result<()> {
@@ -144,7 +144,8 @@ impl Upload<'_> {
         has: Has,
         is_safe: impl Fn(u64) -> Result<()>,
     ) -> Result<()> {
-        let (contents, runtime, pace) = (&self.of.contents, self.book.runtime, &self.book.pace);
+        let (contents, runtime, pace) =
+            (&self.of.contents, self.journal.runtime, &self.journal.pace);
         let Has { mut size, right, is_new } = has;
         let cut = if is_new { Some(0) } else { contents.cut };
         if let Some(cut) = cut.map(|cut| cut.max(right)).filter(|cut| *cut < size) {
@@ -175,7 +176,7 @@ impl Upload<'_> {
             }
             let is_wanted = |waits: &u32| match *waits {
                 ..YIELDS if self.origin.meter().idle_time(runtime.now()) < BUSY => true,
-                _ => contents.size > LARGE && self.book.desk().running.1 > 0,
+                _ => contents.size > LARGE && self.journal.sending().running.1 > 0,
             };
             for _ in (0..LONGEST_YIELD).take_while(is_wanted) {
                 runtime.sleep(BUSY);
@@ -196,7 +197,7 @@ impl Upload<'_> {
     /// Sends the attributes; `found` are those that the file has now. Those that the origin will not set
     /// are dropped.
     pub fn attributes(&self, subject: Subject<'_>, found: &Attr) -> Result<()> {
-        if self.of.attr.kind() == libc::S_IFLNK && self.origin.habits().follows_links {
+        if self.of.attr.kind() == libc::S_IFLNK && self.origin.capabilities().follows_links {
             return Ok(());
         }
         let (mut owners, mut mode) = (AttrChange::default(), None);
@@ -231,7 +232,7 @@ impl Upload<'_> {
         if has_new_owner {
             attempt(set(owners))?;
         }
-        let xattrs = contents::xattrs(&self.book.log.files(), self.of.unsent_attributes())?;
+        let xattrs = contents::xattrs(&self.journal.log.files(), self.of.unsent_attributes())?;
         for (name, value) in xattrs {
             match self.origin.set_xattr(self.cx, subject, &name, value.as_deref(), 0) {
                 Err(Error::Os(Errno::ENODATA)) => {}
@@ -253,7 +254,8 @@ impl Upload<'_> {
                 .or_else(|error| if error == Error::Offline { Err(error) } else { Ok(()) })?;
         }
         if let Some(error) = refusal {
-            let path = escape(self.book.desk().state.path_here(self.of.id).unwrap_or_default());
+            let path =
+                escape(self.journal.sending().state.path_here(self.of.id).unwrap_or_default());
             log::warn!("the origin has not taken all attributes of {path}: {error}");
         }
         Ok(())
@@ -272,9 +274,10 @@ impl Upload<'_> {
     /// The base of an item that has just arrived with these attributes.
     pub fn base(&self, attr: Attr) -> Base {
         let contents = &self.of.contents;
-        let (now, habits) = (Stamp::from(self.book.runtime.wall()), self.origin.habits());
+        let (now, capabilities) =
+            (Stamp::from(self.journal.runtime.wall()), self.origin.capabilities());
         let could_repeat =
-            attr.is_file() && !habits.real_ctime && now.since(attr.ctime) < attr.clock_step();
+            attr.is_file() && !capabilities.real_ctime && now.since(attr.ctime) < attr.clock_step();
         let digest = || {
             let mut digest = Digest::default();
             for start in (0..contents.size).step_by(CHUNK as usize) {

@@ -1,11 +1,11 @@
 //! Answers for the origin as it will be once it has all that is pending.
 
 use super::aside::{NAME_MAX, is_temporary};
-use super::book::Book;
 use super::contents::{self, Contents};
-use super::desk::Desk;
 use super::entry::{ItemId, Mark, Place, What};
-use super::state::{Found, Item, State};
+use super::journal::Journal;
+use super::sender_state::SenderState;
+use super::state::{Found, Item, PendingTree};
 use super::waiting::obstacle;
 use crate::call::Context;
 use crate::copies::NodeId;
@@ -28,17 +28,17 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 pub(super) struct View {
-    pub book: Arc<Book>,
+    pub journal: Arc<Journal>,
     pub origin: Direct,
     pub settings: Settings,
 }
 
 /// Keeps the sender from renaming anything while a call goes by a path that it is about to change.
-struct Reading<'a>(&'a Book);
+struct Reading<'a>(&'a Journal);
 
 impl Drop for Reading<'_> {
     fn drop(&mut self) {
-        self.0.desk().readers -= 1;
+        self.0.sending().readers -= 1;
         self.0.moved.raise();
     }
 }
@@ -57,7 +57,7 @@ fn stat_of(item: &Item) -> Stat {
     Stat { attr: item.attr, device: item.device }
 }
 
-fn item_of(state: &State, key: FileKey) -> Option<ItemId> {
+fn item_of(state: &PendingTree, key: FileKey) -> Option<ItemId> {
     let opened = key.token.and_then(NonZeroU64::new).map(ItemId);
     opened.filter(|id| state.item(*id).is_some()).or_else(|| state.of_node(NodeId(key.label?)))
 }
@@ -75,7 +75,7 @@ impl View {
     /// Whether names must be compared without case, as on SMB. Where another origin ignores case,
     /// `names` has learnt that, and asks by the spelling that it has.
     pub fn folds(&self) -> bool {
-        self.origin.habits().is_like_windows()
+        self.origin.capabilities().is_like_windows()
     }
 
     /// `is_local` says whether an item that the origin has is answered for without it.
@@ -85,9 +85,9 @@ impl View {
         path: &Path,
         is_local: impl Fn(&Item) -> bool,
     ) -> Result<Route<'_>> {
-        let (folds, mut desk) = (self.folds(), self.book.desk());
+        let (folds, mut sending) = (self.folds(), self.journal.sending());
         loop {
-            let state = &desk.state;
+            let state = &sending.state;
             let (there, id) = match state.find(path, folds) {
                 Found::Missing if path.file_name().is_some_and(|name| name.len() > NAME_MAX) => {
                     return Err(Errno::ENAMETOOLONG.into());
@@ -107,12 +107,12 @@ impl View {
             if there == path {
                 return Ok(Route::Origin(there, id, None));
             }
-            if desk.movers == 0 {
-                desk.readers += 1;
-                return Ok(Route::Origin(there, id, Some(Reading(&self.book))));
+            if sending.movers == 0 {
+                sending.readers += 1;
+                return Ok(Route::Origin(there, id, Some(Reading(&self.journal))));
             }
             self.origin.is_online().then_some(()).ok_or(Error::Offline)?;
-            cx.wait(&self.book.moved, &mut desk)?;
+            cx.wait(&self.journal.moved, &mut sending)?;
         }
     }
 
@@ -127,7 +127,7 @@ impl View {
                 .route(cx, path, is_local)
                 .map_err(|error| if error == Errno::ENOENT.into() { STALE } else { error }),
             Subject::Unopened(key) => {
-                let state = &self.book.desk().state;
+                let state = &self.journal.sending().state;
                 let id = item_of(state, key).ok_or(STALE)?;
                 Ok(Route::Local(id, stat_of(state.item(id).ok_or(STALE)?)))
             }
@@ -140,15 +140,15 @@ impl View {
         let options = self.settings.get();
         let timeouts =
             if item.attr.is_folder() { options.folder_timeouts } else { options.file_timeouts };
-        let is_recent = self.book.runtime.now().since(item.checked) < timeouts.min;
+        let is_recent = self.journal.runtime.now().since(item.checked) < timeouts.min;
         item.is_whole && !item.attr.is_folder()
             || !self.origin.is_online()
             || freshness != Freshness::Forced && is_recent
     }
 
     /// What to show of something that the origin has just described.
-    fn show(&self, desk: &mut Desk, id: Option<ItemId>, real: Attr) -> Attr {
-        let state = &mut desk.state;
+    fn show(&self, sending: &mut SenderState, id: Option<ItemId>, real: Attr) -> Attr {
+        let state = &mut sending.state;
         let Some(id) = id.or_else(|| state.linked_to(&real)) else { return real };
         let has_new_names = state.children(id).any(|(_, slot)| slot.events > 0);
         let is_quiet = state.has(id, |item| state.is_quiet(item));
@@ -156,7 +156,7 @@ impl View {
         let (own, base) = (item.attr, item.base.as_ref().map(|base| base.attr));
         let is_version = |attr: Attr| attr.mtime == real.mtime && attr.same_file(&real);
         if own.is_folder() {
-            item.checked = self.book.runtime.now();
+            item.checked = self.journal.runtime.now();
             if item.unsent().next().is_none() && real.is_folder() {
                 // One that was made here keeps its inode number.
                 let is_new = own.identity == Identity::default();
@@ -179,7 +179,7 @@ impl View {
     }
 
     fn shown(&self, id: Option<ItemId>, seen: Seen) -> Seen {
-        Seen { attr: self.show(&mut self.book.desk(), id, seen.attr), ..seen }
+        Seen { attr: self.show(&mut self.journal.sending(), id, seen.attr), ..seen }
     }
 
     fn local(&self, stat: Stat) -> Seen {
@@ -188,7 +188,7 @@ impl View {
 
     /// What is pending is shown although the origin has lost it, or the folder that it is in.
     fn despite_loss(&self, path: &Path, id: Option<ItemId>, error: Error) -> Result<Seen> {
-        let (folds, state) = (self.folds(), &self.book.desk().state);
+        let (folds, state) = (self.folds(), &self.journal.sending().state);
         match (error, id.and_then(|id| state.item(id))) {
             (STALE | Error::Os(Errno::ENOENT) | Error::Offline, Some(item)) => {
                 Ok(self.local(stat_of(item)))
@@ -202,21 +202,22 @@ impl View {
     }
 
     fn by_modes(&self, cx: &Context, attr: &Attr, mask: i32) -> Result<()> {
-        let allowed = attr.modes_let(cx.who(), mask, &self.origin.habits());
+        let allowed = attr.modes_let(cx.who(), mask, &self.origin.capabilities());
         allowed.then_some(()).ok_or(Errno::EACCES.into())
     }
 
     fn bytes(&self, key: FileKey, wanted: Range<u64>) -> Option<Result<Vec<u8>>> {
-        let (files, desk) = (self.book.log.files(), self.book.desk());
-        let item = desk.state.item(item_of(&desk.state, key)?).filter(|item| item.is_whole)?;
+        let (files, sending) = (self.journal.log.files(), self.journal.sending());
+        let item =
+            sending.state.item(item_of(&sending.state, key)?).filter(|item| item.is_whole)?;
         let contents = Contents::new(&item.pieces, Mark::NEVER, wanted.clone());
-        drop(desk);
+        drop(sending);
         Some(contents.read(&files, wanted).map_err(as_io_error))
     }
 
     /// The names that the origin's listing of a folder must be corrected for.
     fn own_names(&self, folder: ItemId) -> Vec<(OsString, Option<(ItemId, Stat)>)> {
-        let state = &self.book.desk().state;
+        let state = &self.journal.sending().state;
         let own = |id| Some((id, stat_of(state.item(id)?)));
         let children = state.children(folder);
         children.map(|(place, slot)| (place.name.to_os_string(), slot.here.and_then(own))).collect()
@@ -225,17 +226,17 @@ impl View {
 
 impl FileOverlay for View {
     fn label(&self, key: FileKey) {
-        let state = &mut self.book.desk().state;
+        let state = &mut self.journal.sending().state;
         if let Some((id, label)) = item_of(state, key).zip(key.label) {
             state.set_node(id, NodeId(label));
         }
     }
 
     fn stat(&self, key: FileKey, real: Option<Attr>) -> Option<Stat> {
-        let desk = &mut *self.book.desk();
-        let id = item_of(&desk.state, key)?;
-        real.into_iter().for_each(|real| _ = self.show(desk, Some(id), real));
-        desk.state.item(id).filter(|item| item.is_whole || real.is_some()).map(stat_of)
+        let sending = &mut *self.journal.sending();
+        let id = item_of(&sending.state, key)?;
+        real.into_iter().for_each(|real| _ = self.show(sending, Some(id), real));
+        sending.state.item(id).filter(|item| item.is_whole || real.is_some()).map(stat_of)
     }
 
     fn read(&self, key: FileKey, wanted: Range<u64>) -> Option<Result<Bytes>> {
@@ -243,7 +244,7 @@ impl FileOverlay for View {
     }
 
     fn is_in_use(&self) -> bool {
-        self.book.has_items()
+        self.journal.has_items()
     }
 }
 
@@ -287,20 +288,21 @@ impl Overlay for View {
         };
         listing.folder = Seen { asked, ..self.shown(id, listing.folder) };
         let names: HashSet<_> = own.iter().map(|(name, _)| name.as_os_str()).collect();
-        let desk = &mut *self.book.desk();
+        let sending = &mut *self.journal.sending();
         let mut entries = Vec::with_capacity(listing.entries.len() + own.len());
         for (name, listed) in listing.entries.into_iter().filter(|it| !is_temporary(&it.0)) {
-            let child = id.and_then(|id| desk.state.there(&Place::new(id, &name)));
+            let child = id.and_then(|id| sending.state.there(&Place::new(id, &name)));
             let listed = match listed {
                 Listed::Stat(stat) => {
-                    Listed::Stat(Stat { attr: self.show(desk, child, stat.attr), ..stat })
+                    Listed::Stat(Stat { attr: self.show(sending, child, stat.attr), ..stat })
                 }
                 kind => kind,
             };
             entries.extend((!names.contains(&*name)).then_some((name, listed)));
         }
         for (name, (id, before)) in own.iter().filter_map(|(name, own)| Some((name, (*own)?))) {
-            entries.push((name.clone(), Listed::Stat(desk.state.item(id).map_or(before, stat_of))));
+            entries
+                .push((name.clone(), Listed::Stat(sending.state.item(id).map_or(before, stat_of))));
         }
         Ok(Listing { entries, ..listing })
     }
@@ -315,7 +317,7 @@ impl Overlay for View {
             Route::Local(id, stat) => (id, stat),
             Route::Origin(ref there, id, _) => {
                 let (file, real) = self.origin.open_to_read(cx, there, how)?;
-                let id = id.or_else(|| self.book.desk().state.linked_to(&real.attr));
+                let id = id.or_else(|| self.journal.sending().state.linked_to(&real.attr));
                 return Ok((file.of_item(id.map(|id| id.0.get())), self.shown(id, real)));
             }
         };
@@ -372,10 +374,10 @@ impl Overlay for View {
             let Route::Origin(ref there, ..) = route else { return Err(STALE) };
             return self.origin.get_xattr(cx, subject.at(there), name);
         };
-        let (files, desk) = (self.book.log.files(), self.book.desk());
+        let (files, sending) = (self.journal.log.files(), self.journal.sending());
         let pieces: Vec<_> =
-            desk.state.item(id).into_iter().flat_map(Item::unsent).copied().collect();
-        drop(desk);
+            sending.state.item(id).into_iter().flat_map(Item::unsent).copied().collect();
+        drop(sending);
         let own = contents::xattrs(&files, &pieces).map_err(as_io_error)?;
         drop(files);
         let theirs = || match &route {
@@ -393,7 +395,7 @@ impl Overlay for View {
     }
 
     fn is_clear(&self, path: &Path, takes_name: bool) -> bool {
-        let (folds, state) = (self.folds(), &mut self.book.desk().state);
+        let (folds, state) = (self.folds(), &mut self.journal.sending().state);
         if let Found::Item(id) = state.find(path, folds) {
             state.item_mut(id).into_iter().for_each(|item| item.checked = Tick(1));
         }

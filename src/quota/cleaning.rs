@@ -3,7 +3,7 @@
 
 use super::episode::{Episode, Phase};
 use super::gauge::Room;
-use super::ledger::{NoRoom, Quota, Reservation, Shelf, Urgency};
+use super::ledger::{CopyState, NoRoom, Quota, Reservation, Urgency};
 use super::protocol::{Pages, Violation};
 use crate::table::Tick;
 use crate::text::escape;
@@ -54,7 +54,11 @@ impl Quota {
         let pages: Pages = reported.min(self.ledger.lock().highest);
         self.ledger.lock().freed += pages;
         if gone > Pages(0) {
-            self.book((Shelf::Complete, gone.min(pages)), (Shelf::Complete, Pages(0)), None);
+            self.journal(
+                (CopyState::Complete, gone.min(pages)),
+                (CopyState::Complete, Pages(0)),
+                None,
+            );
         }
     }
 
@@ -64,7 +68,7 @@ impl Quota {
         let ledger = self.ledger.lock();
         let (idle, can_call) = (
             ledger.episode.is_none(),
-            ledger.on(Shelf::Complete) > Pages(0)
+            ledger.on(CopyState::Complete) > Pages(0)
                 && Tick::now() >= ledger.quiet_until
                 && !room.flags.min_free,
         );
@@ -93,7 +97,7 @@ impl Quota {
             self.call_if_over(&mut ledger, room);
             return true;
         }
-        let starved: bool = ledger.on(Shelf::Complete) == Pages(0);
+        let starved: bool = ledger.on(CopyState::Complete) == Pages(0);
         if starved && !std::mem::replace(&mut ledger.starved, true) {
             let why: &str = if episode.violation == Violation::MinFree {
                 "other data keeps the disk below min_free"

@@ -54,7 +54,7 @@ impl Room {
     }
 }
 
-struct State {
+struct GaugeState {
     min_free: MinFree,
     full: Option<FullFile>,
     peers: Option<Peers>,
@@ -67,12 +67,12 @@ pub(super) struct Gauge {
     cache_dir: PathBuf,
     id_dir: PathBuf,
     /// Never held during a call on the disk.
-    state: Mutex<State>,
+    state: Mutex<GaugeState>,
 }
 
 impl Gauge {
     pub fn new(disk: CacheDisk, cache_dir: PathBuf, id_dir: PathBuf, min_free: MinFree) -> Gauge {
-        let state = Mutex::new(State { min_free, full: None, peers: None, latest: None });
+        let state = Mutex::new(GaugeState { min_free, full: None, peers: None, latest: None });
         Gauge { disk, cache_dir, id_dir, state }
     }
 

@@ -28,7 +28,7 @@ const MARGIN_SHARE: u64 = 50;
 
 /// Where a copy is kept. Cleaners see only the complete ones.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Shelf {
+pub(crate) enum CopyState {
     Partial,
     Complete,
     Pinned,
@@ -69,12 +69,12 @@ pub(crate) struct Quota {
     counted: Condvar,
     /// Raised when an episode ends.
     pub(super) cleaned: Condvar,
-    /// Rung when there is something to publish or to tell a cleaner.
+    /// Raised when there is something to publish or to tell a cleaner.
     pub bell: EventFd,
 }
 
 pub(super) struct Ledger {
-    shelves: [Pages; 3],
+    by_state: [Pages; 3],
     /// The log of pending changes, which no cleaner can reach.
     pending: Pages,
     /// Copies that are deleted, but still open.
@@ -113,12 +113,12 @@ pub(crate) struct Reservation<'a> {
 }
 
 impl Ledger {
-    pub fn on(&self, shelf: Shelf) -> Pages {
-        self.shelves[shelf as usize]
+    pub fn on(&self, state: CopyState) -> Pages {
+        self.by_state[state as usize]
     }
 
     pub fn used(&self) -> Pages {
-        self.shelves.iter().copied().sum::<Pages>() + self.pending + self.deleted
+        self.by_state.iter().copied().sum::<Pages>() + self.pending + self.deleted
     }
 
     fn release(&mut self, reserved: Pages) {
@@ -142,7 +142,7 @@ impl Quota {
             disk,
             gauge: Arc::new(gauge),
             ledger: Mutex::new(Ledger {
-                shelves: [Pages(0); 3],
+                by_state: [Pages(0); 3],
                 pending: Pages(0),
                 deleted: Pages(0),
                 newly_deleted: false,
@@ -233,7 +233,7 @@ impl Quota {
 
     /// For a limit that was lowered under what is cached already.
     pub(super) fn call_if_over(&self, ledger: &mut Ledger, room: Option<Room>) {
-        if ledger.on(Shelf::Complete) == Pages(0) {
+        if ledger.on(CopyState::Complete) == Pages(0) {
             return;
         }
         if ledger.max.is_some_and(|max| ledger.used() > max) {
@@ -293,7 +293,7 @@ impl Quota {
         let on_disk = room
             .map_or(Pages(0), |room| room.free + ledger.used() + room.used_by_peers - room.floor);
         ledger.capacity =
-            ledger.max.map_or(on_disk, |max| max.min(on_disk)) - ledger.on(Shelf::Pinned);
+            ledger.max.map_or(on_disk, |max| max.min(on_disk)) - ledger.on(CopyState::Pinned);
         ledger.capacity
     }
 
@@ -333,8 +333,8 @@ impl Quota {
         self.ledger.lock().max
     }
 
-    pub fn on(&self, shelf: Shelf) -> Pages {
-        self.ledger.lock().on(shelf)
+    pub fn on(&self, state: CopyState) -> Pages {
+        self.ledger.lock().on(state)
     }
 
     pub fn used(&self) -> Pages {
@@ -347,13 +347,18 @@ impl Quota {
         (ledger.violations, ledger.freed)
     }
 
-    /// Takes pages off one shelf, puts pages on another and spends a reservation, in one step.
-    pub fn book(&self, from: (Shelf, Pages), to: (Shelf, Pages), spent: Option<Reservation<'_>>) {
+    /// Takes pages from one state, gives pages to another and spends a reservation, in one step.
+    pub fn journal(
+        &self,
+        from: (CopyState, Pages),
+        to: (CopyState, Pages),
+        spent: Option<Reservation<'_>>,
+    ) {
         let mut ledger = self.ledger.lock();
-        ledger.shelves[from.0 as usize] -= from.1;
-        ledger.shelves[to.0 as usize] += to.1;
-        ledger.highest = ledger.highest.max(ledger.on(Shelf::Complete));
-        if to.0 == Shelf::Complete && to.1 > Pages(0) && std::mem::take(&mut ledger.starved) {
+        ledger.by_state[from.0 as usize] -= from.1;
+        ledger.by_state[to.0 as usize] += to.1;
+        ledger.highest = ledger.highest.max(ledger.on(CopyState::Complete));
+        if to.0 == CopyState::Complete && to.1 > Pages(0) && std::mem::take(&mut ledger.starved) {
             ledger.quiet_until = Tick::ZERO;
         }
         if let Some(reservation) = spent {
@@ -369,11 +374,11 @@ impl Quota {
         }
     }
 
-    /// Counts a deleted copy until [`Quota::close_deleted`]. `from` is the shelf that counted it so far.
-    pub fn keep_deleted(&self, from: Option<Shelf>, pages: Pages) {
+    /// Counts a deleted copy until [`Quota::close_deleted`]. `from` is the state that counted it so far.
+    pub fn keep_deleted(&self, from: Option<CopyState>, pages: Pages) {
         let mut ledger = self.ledger.lock();
-        if let Some(shelf) = from {
-            ledger.shelves[shelf as usize] -= pages;
+        if let Some(state) = from {
+            ledger.by_state[state as usize] -= pages;
         }
         ledger.deleted += pages;
         (ledger.newly_deleted, ledger.unpublished) = (true, true);
@@ -394,15 +399,15 @@ impl Quota {
     /// Says what the log of pending changes takes now.
     pub fn set_pending(&self, pages: Pages, spent: Option<Reservation<'_>>) {
         self.ledger.lock().pending = pages;
-        self.book((Shelf::Partial, Pages(0)), (Shelf::Partial, Pages(0)), spent);
+        self.journal((CopyState::Partial, Pages(0)), (CopyState::Partial, Pages(0)), spent);
     }
 
-    /// Replaces the count of the shelves that others can take from.
+    /// Replaces the count of the folders that others can take from.
     pub fn recounted(&self, complete: Pages, pinned: Pages) {
         let room = self.room();
         let mut ledger = self.ledger.lock();
-        ledger.shelves[Shelf::Complete as usize] = complete;
-        ledger.shelves[Shelf::Pinned as usize] = pinned;
+        ledger.by_state[CopyState::Complete as usize] = complete;
+        ledger.by_state[CopyState::Pinned as usize] = pinned;
         ledger.highest = ledger.highest.max(complete);
         ledger.unpublished = true;
         if !std::mem::replace(&mut ledger.counted, true) {

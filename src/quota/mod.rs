@@ -6,4 +6,4 @@ mod gauge;
 mod ledger;
 pub mod protocol;
 
-pub(crate) use ledger::{NoRoom, Quota, Reservation, Shelf, Urgency};
+pub(crate) use ledger::{CopyState, NoRoom, Quota, Reservation, Urgency};

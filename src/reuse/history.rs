@@ -1,6 +1,6 @@
 //! Takes events from all threads without making them wait for each other, and hands them to the judge in order.
 
-use super::judge::{Event, Judge, Space};
+use super::judge::{Judge, Observation, Space};
 use super::rule::Refusal;
 use super::saved;
 use crate::activity::{STRIPES, own_stripe};
@@ -15,7 +15,7 @@ const BATCH: (usize, usize) = (256, 4096);
 
 #[derive(Default)]
 #[repr(align(64))]
-struct Stripe(Mutex<Vec<(Tick, u64, Event)>>);
+struct Stripe(Mutex<Vec<(Tick, u64, Observation)>>);
 
 #[derive(Default)]
 pub(crate) struct History {
@@ -24,7 +24,7 @@ pub(crate) struct History {
 }
 
 impl History {
-    pub fn note(&self, now: Tick, id: u64, event: Event) {
+    pub fn note(&self, now: Tick, id: u64, event: Observation) {
         let mut waiting = self.waiting[own_stripe()].0.lock();
         if waiting.len() < BATCH.1 {
             waiting.push((now, id, event));

@@ -27,7 +27,7 @@ pub(crate) struct Read {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Event {
+pub(crate) enum Observation {
     Read(Read),
     /// A copy of this many pages has come within a cleaner's reach, or has been wanted there.
     Stored(u64),
@@ -82,31 +82,33 @@ impl Default for Judge {
 }
 
 impl Judge {
-    pub fn take_in(&mut self, id: u64, event: Event) {
+    pub fn take_in(&mut self, id: u64, event: Observation) {
         let known = self.sample.take(id);
         let mut file = known.map_or(File { id, ..File::default() }, |(_, file)| file);
         let time = match (event, known) {
-            (Event::Removed, None) => return,
-            (Event::Removed, Some((time, _))) => {
+            (Observation::Removed, None) => return,
+            (Observation::Removed, Some((time, _))) => {
                 file.set_in(REAL, false);
                 time
             }
             (
-                Event::Stored(pages) | Event::Guessed(pages) | Event::Read(Read { pages, .. }),
+                Observation::Stored(pages)
+                | Observation::Guessed(pages)
+                | Observation::Read(Read { pages, .. }),
                 None,
             ) if pages == 0 || !self.sample.takes(id, pages) => {
                 return;
             }
-            (Event::Stored(pages), _) => {
+            (Observation::Stored(pages), _) => {
                 file.pages = pages;
                 file.set_in(REAL, true);
                 self.sample.tick()
             }
-            (Event::Guessed(pages), _) => {
+            (Observation::Guessed(pages), _) => {
                 (file.pages, file.guessed) = (pages, true);
                 known.map_or_else(|| self.sample.tick(), |(time, _)| time)
             }
-            (Event::Read(read), _) => self.read(&mut file, read),
+            (Observation::Read(read), _) => self.read(&mut file, read),
         };
         self.sample.put(time, file);
         self.sample.trim(self.space.capacity(4));

@@ -14,5 +14,5 @@ pub mod replay;
 mod tests;
 
 pub(crate) use history::History;
-pub(crate) use judge::{Event, Outcome, Read, Space};
+pub(crate) use judge::{Observation, Outcome, Read, Space};
 pub(crate) use rule::Refusal;

@@ -1,6 +1,6 @@
 //! Runs a list of reads through a cache in memory, with a cleaner that answers at once.
 
-use super::judge::{Event, Judge, Outcome, Read, Space};
+use super::judge::{Judge, Observation, Outcome, Read, Space};
 use rustc_hash::FxHashMap;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -52,13 +52,13 @@ pub fn replay(reads: &[(u64, u64)], limit: u64, admits_all: bool) -> Replay {
         };
         if outcome == Outcome::Fetched {
             judge.space.evictable += pages;
-            judge.take_in(id, Event::Stored(pages));
+            judge.take_in(id, Observation::Stored(pages));
         }
         if outcome != Outcome::Passed {
             by_use.insert(now, (id, pages));
             uses.insert(id, now);
         }
-        judge.take_in(id, Event::Read(Read { version: 0, pages, outcome }));
+        judge.take_in(id, Observation::Read(Read { version: 0, pages, outcome }));
         hits.push(hit);
     }
     Replay { hits, sizing: judge.sizing(admits_all) }

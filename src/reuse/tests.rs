@@ -1,7 +1,7 @@
 //! Replays made-up jobs against the rule for admission, and checks the sample and its saved form.
 
 use super::jobs::{self, MEAN_PAGES, passes};
-use super::judge::{Event, Judge, Outcome, Read, Space};
+use super::judge::{Judge, Observation, Outcome, Read, Space};
 use super::replay::{Reads, best_hit_rate, hit_rate, replay};
 use super::saved;
 
@@ -67,7 +67,7 @@ fn a_sample_of_many_files_serves_as_well_as_all_would() {
 fn judge_after(files: impl Iterator<Item = u64>) -> Judge {
     let mut judge = Judge::default();
     judge.space = Space { limit: 1000, ..Space::default() };
-    let read = Event::Read(Read { version: 1, pages: 3, outcome: Outcome::Fetched });
+    let read = Observation::Read(Read { version: 1, pages: 3, outcome: Outcome::Fetched });
     files.for_each(|id| judge.take_in(id, read));
     judge
 }

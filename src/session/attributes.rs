@@ -2,11 +2,11 @@
 
 use super::inodes::{Inodes, Shown, Visit};
 use super::kernel::Inode;
-use super::misled::Intent;
 use super::opening::Opener;
-use super::parts::Below;
+use super::parts::Services;
 use super::record::HandleId;
 use super::size::Told;
+use super::stale_name_nodes::Intent;
 use crate::call::{Context, Reach, SystemCall};
 use crate::changes::{Change, FileChange, Writer};
 use crate::copies::NodeId;
@@ -39,14 +39,18 @@ pub(crate) enum AskedFor {
 }
 
 pub(crate) struct Attributes {
-    below: Arc<Below>,
+    services: Arc<Services>,
     inodes: Arc<Inodes>,
     opener: Arc<Opener>,
 }
 
 impl Attributes {
-    pub(super) fn new(below: Arc<Below>, inodes: Arc<Inodes>, opener: Arc<Opener>) -> Attributes {
-        Attributes { below, inodes, opener }
+    pub(super) fn new(
+        services: Arc<Services>,
+        inodes: Arc<Inodes>,
+        opener: Arc<Opener>,
+    ) -> Attributes {
+        Attributes { services, inodes, opener }
     }
 
     pub fn begin(&self, inode: Inode, purpose: AskedFor) -> Asking {
@@ -57,7 +61,7 @@ impl Attributes {
 
     /// Asks the origin if the attributes have expired, or writes have moved them.
     pub fn make_exact(&self, cx: &Context, id: NodeId) -> Result<()> {
-        let Below { names, changes, .. } = &*self.below;
+        let Services { names, changes, .. } = &*self.services;
         if names.lookups().are_exact(cx, id)? {
             return Ok(());
         }
@@ -67,7 +71,7 @@ impl Attributes {
 
     /// Whether a request that names no handle must have come by a path, so that ESTALE gets it repeated.
     fn is_by_path(&self, cx: &Context, id: NodeId) -> bool {
-        self.is_closed(id) && !self.below.settings.get().fastopen
+        self.is_closed(id) && !self.services.settings.get().fastopen
             || SystemCall::of(cx.caller.pid).is_some_and(|call| call.stats_a_path())
     }
 
@@ -77,7 +81,7 @@ impl Attributes {
 
     pub fn get(&self, cx: &Context, inode: Inode) -> Result<names::Attributes> {
         let (notifier, id) = (&self.inodes.notifier, inode.id);
-        if notifier.misled.is_recent(id) && self.is_by_path(cx, id) {
+        if notifier.stale_name_nodes.is_recent(id) && self.is_by_path(cx, id) {
             notifier.turn_back(cx, id, Intent::Looks)?;
         }
         // The size of a removed file has died with the writes, and a read would take it for the end.
@@ -90,8 +94,8 @@ impl Attributes {
     }
 
     fn answer(&self, cx: &Context, id: NodeId) -> Result<names::Attributes> {
-        self.inodes.peek(id, |_, state| state.size.answering(self.below.runtime.now()));
-        self.below.names.lookups().attributes(cx, id)
+        self.inodes.peek(id, |_, state| state.size.answering(self.services.runtime.now()));
+        self.services.names.lookups().attributes(cx, id)
     }
 
     pub fn set(
@@ -101,7 +105,7 @@ impl Attributes {
         change: AttrChange,
         handle: Option<u64>,
     ) -> Result<names::Attributes> {
-        let (Below { changes, .. }, id) = (&*self.below, inode.id);
+        let (Services { changes, .. }, id) = (&*self.services, inode.id);
         changes.admit(cx)?;
         let confirm = |most| changes.check(cx, |cx| self.inodes.confirm_names(cx, id, most));
         match (handle, change.size) {
@@ -112,9 +116,9 @@ impl Attributes {
         let through = match handle {
             Some(number) => self.opener.handle(HandleId { inode, number })?.writer().cloned(),
             // The kernel names no handle for `fchmod` and its like. An unpacker has the new file open.
-            None if change.size.is_none() => {
-                self.maker(cx, id).filter(|maker| maker.descriptor().habits().knows_identity())
-            }
+            None if change.size.is_none() => self
+                .maker(cx, id)
+                .filter(|maker| maker.descriptor().capabilities().knows_identity()),
             None => None,
         };
         let outcome =
@@ -126,7 +130,7 @@ impl Attributes {
                 let what =
                     if change.size.is_some() { Staleness::Bytes } else { Staleness::Attributes };
                 self.inodes.notifier.stale_inode(Inode { id, view }, what);
-                self.below.names.lookups().attributes(cx, id)
+                self.services.names.lookups().attributes(cx, id)
             }
             None => self.answer(cx, id),
         }

@@ -1,7 +1,7 @@
 //! What the kernel's NFS server needs beyond what a program does. It comes to a file by a handle, and
 //! overrides some of the kernel's checks, but a request shows neither.
 
-use super::parts::Below;
+use super::parts::Services;
 use crate::call::{Context, Reach, Who};
 use crate::changes::{Change, FileChange};
 use crate::copies::NodeId;
@@ -21,7 +21,7 @@ const MOST_CLIMBS: usize = 4096;
 /// The requests by which the kernel finds the path of a folder that an NFS client has a handle for: it
 /// asks for the parent, lists that, and looks the name up.
 #[derive(Clone, Copy)]
-struct Climb {
+struct ReconnectWalk {
     child: NodeId,
     parent: NodeId,
     listing: Listing,
@@ -33,9 +33,9 @@ enum Listing {
     Open(u64),
 }
 
-/// A request that may be a part of a [`Climb`].
+/// A request that may be a part of a [`ReconnectWalk`].
 #[derive(Clone, Copy)]
-pub(crate) enum Rung {
+pub(crate) enum ReconnectRequest {
     Stat(NodeId),
     OpenFolder(NodeId),
     ReadFolder(NodeId, u64),
@@ -44,9 +44,9 @@ pub(crate) enum Rung {
 }
 
 pub(crate) struct Exports {
-    below: Arc<Below>,
-    /// Each thread's latest climb.
-    climbs: Mutex<FxHashMap<u32, Climb>>,
+    services: Arc<Services>,
+    /// Each thread's latest walk.
+    walks: Mutex<FxHashMap<u32, ReconnectWalk>>,
     /// The files whose mode is being widened.
     widened: Mutex<FxHashSet<NodeId>>,
     narrowed: Signal,
@@ -54,12 +54,12 @@ pub(crate) struct Exports {
 }
 
 impl Exports {
-    pub(super) fn new(below: Arc<Below>) -> Exports {
-        let (climbs, widened) = Default::default();
+    pub(super) fn new(services: Arc<Services>) -> Exports {
+        let (walks, widened) = Default::default();
         Exports {
-            narrowed: below.runtime.signal(),
-            below,
-            climbs,
+            narrowed: services.runtime.signal(),
+            services,
+            walks,
             widened,
             first_call: Once::new(),
         }
@@ -67,7 +67,7 @@ impl Exports {
 
     /// To be called before the kernel hears of a node, which may at once go into a handle.
     pub fn make_findable(&self, cx: &Context, id: NodeId) -> Result<()> {
-        let store = self.below.names.store();
+        let store = self.services.names.store();
         if !store.is_committed(id) && self.are_in_use(cx) {
             cx.need(Reach::Disk)?;
             store.commit();
@@ -77,56 +77,58 @@ impl Exports {
 
     /// Whether this is the NFS server's call, or it has made one lately.
     pub fn are_in_use(&self, cx: &Context) -> bool {
-        self.below.names.store().is_exported() || self.is_servers(cx)
+        self.services.names.store().is_exported() || self.is_servers(cx)
     }
 
     pub fn is_servers(&self, cx: &Context) -> bool {
         let is_servers = cx.caller.is_nfs_server();
         if is_servers {
-            self.below.names.store().note_export();
+            self.services.names.store().note_export();
             self.first_call.call_once(warn_of_delegations);
         }
         is_servers
     }
 
     pub fn begin_climb(&self, thread: u32, child: NodeId, parent: NodeId) {
-        let mut climbs = self.climbs.lock();
-        if climbs.len() >= MOST_CLIMBS {
-            climbs.clear();
+        let mut walks = self.walks.lock();
+        if walks.len() >= MOST_CLIMBS {
+            walks.clear();
         }
-        climbs.insert(thread, Climb { child, parent, listing: Listing::Due });
+        walks.insert(thread, ReconnectWalk { child, parent, listing: Listing::Due });
     }
 
     pub(super) fn opened_folder(&self, thread: u32, id: NodeId, number: u64) {
-        if let Some(climb) = self.climbs.lock().get_mut(&thread)
-            && (climb.parent, climb.listing) == (id, Listing::Due)
+        if let Some(walk) = self.walks.lock().get_mut(&thread)
+            && (walk.parent, walk.listing) == (id, Listing::Due)
         {
-            climb.listing = Listing::Open(number);
+            walk.listing = Listing::Open(number);
         }
     }
 
-    /// Runs `job`. A climb comes with the credentials of whoever the thread served before, so if the
+    /// Runs `job`. A walk comes with the credentials of whoever the thread served before, so if the
     /// origin refuses those, it gets the daemon's and then those of the parent's owner.
     pub fn climbing<T>(
         &self,
         cx: &Context,
-        rung: impl FnOnce() -> Rung,
+        request: impl FnOnce() -> ReconnectRequest,
         job: impl Fn(&Context) -> Result<T>,
     ) -> Result<T> {
         let result = job(cx);
         let is_refused = |result: &Result<T>| matches!(result, Err(REFUSED));
-        let climb = is_refused(&result).then(|| self.climbs.lock().get(&cx.caller.thread).copied());
-        let Some(Climb { child, parent, listing }) = climb.flatten() else { return result };
-        let belongs = match rung() {
-            Rung::Stat(id) => id == child || id == parent,
-            Rung::OpenFolder(id) => (id, Listing::Due) == (parent, listing),
-            Rung::ReadFolder(id, number) => (id, Listing::Open(number)) == (parent, listing),
-            Rung::Lookup(found) => found == Some(child),
+        let walk = is_refused(&result).then(|| self.walks.lock().get(&cx.caller.thread).copied());
+        let Some(ReconnectWalk { child, parent, listing }) = walk.flatten() else { return result };
+        let belongs = match request() {
+            ReconnectRequest::Stat(id) => id == child || id == parent,
+            ReconnectRequest::OpenFolder(id) => (id, Listing::Due) == (parent, listing),
+            ReconnectRequest::ReadFolder(id, number) => {
+                (id, Listing::Open(number)) == (parent, listing)
+            }
+            ReconnectRequest::Lookup(found) => found == Some(child),
         };
         if !belongs {
             return result;
         }
-        let attr = self.below.names.memory().facts(parent)?.attr;
+        let attr = self.services.names.memory().facts(parent)?.attr;
         let others = [Who::Owner, Who::of_account(attr.uid, attr.gid)];
         others.iter().map(|who| job(&cx.as_user(who))).find(|it| !is_refused(it)).unwrap_or(result)
     }
@@ -146,7 +148,7 @@ impl Exports {
         }
         cx.need(Reach::Origin)?;
         let _turn = Widening::begin(self, cx, id)?;
-        let attr = || self.below.names.memory().facts(id).map(|facts| facts.attr);
+        let attr = || self.services.names.memory().facts(id).map(|facts| facts.attr);
         let (before, uid) = attr().map(|attr| (attr.mode & 0o7777, attr.uid))?;
         let wide = before | OWNERS_RIGHTS;
         // The mode must be put back even if the caller has left.
@@ -165,7 +167,7 @@ impl Exports {
     fn set_mode(&self, cx: &Context, id: NodeId, mode: u32) -> Result<()> {
         let change = AttrChange { mode: Some(mode), ..AttrChange::default() };
         let change = Change::Edit(id, FileChange::SetAttr { change, through: None });
-        self.below.changes.submit(cx, &change).map(drop)
+        self.services.changes.submit(cx, &change).map(drop)
     }
 }
 

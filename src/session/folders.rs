@@ -1,13 +1,13 @@
 //! The folders that programs have open.
 
-use super::exports::{Exports, Rung};
+use super::exports::{Exports, ReconnectRequest};
 use super::inodes::{Inodes, Listed};
-use super::parts::Below;
+use super::parts::Services;
 use crate::call::{Caller, Context};
 use crate::copies::NodeId;
+use crate::crash_state::Slot;
 use crate::error::Result;
 use crate::handover::state;
-use crate::memo::Slot;
 use crate::names::{FolderEntry, OpenFolder, Order};
 use nix::errno::Errno;
 use parking_lot::Mutex;
@@ -28,7 +28,7 @@ pub(crate) struct OpenedFolder {
 /// How much room a reply has, and how much of it a name of some length takes.
 pub(crate) type Room = (usize, fn(usize) -> usize);
 
-/// The memo's copy of a folder's cookies, which all its handles share, and the greatest in it.
+/// The crash state's copy of a folder's cookies, which all its handles share, and the greatest in it.
 struct NotedCookies(Slot, Mutex<u64>);
 
 struct Handle {
@@ -46,22 +46,26 @@ struct Handles {
 }
 
 pub(crate) struct Folders {
-    below: Arc<Below>,
+    services: Arc<Services>,
     inodes: Arc<Inodes>,
     exports: Arc<Exports>,
     handles: Mutex<Handles>,
 }
 
 impl Folders {
-    pub(super) fn new(below: Arc<Below>, inodes: Arc<Inodes>, exports: Arc<Exports>) -> Folders {
+    pub(super) fn new(
+        services: Arc<Services>,
+        inodes: Arc<Inodes>,
+        exports: Arc<Exports>,
+    ) -> Folders {
         let handles =
             Mutex::new(Handles { last_number: inodes.first_number, ..Handles::default() });
-        Folders { below, inodes, exports, handles }
+        Folders { services, inodes, exports, handles }
     }
 
     pub fn open(&self, cx: &Context, id: NodeId) -> Result<OpenFolder> {
-        let open = |cx: &Context| self.below.names.listings().open(cx, id);
-        let mut folder = self.exports.climbing(cx, || Rung::OpenFolder(id), open)?;
+        let open = |cx: &Context| self.services.names.listings().open(cx, id);
+        let mut folder = self.exports.climbing(cx, || ReconnectRequest::OpenFolder(id), open)?;
         if self.exports.is_servers(cx) {
             folder.order = Order::Lasting;
         }
@@ -83,27 +87,29 @@ impl Folders {
     }
 
     fn add(&self, folder: OpenFolder, number: Option<u64>, request: u64) -> (u64, Arc<Handle>) {
-        let (memo, id, is_lasting) =
-            (&self.below.memo, folder.id(), folder.order == Order::Lasting);
+        let (crash_state, id, is_lasting) =
+            (&self.services.crash_state, folder.id(), folder.order == Order::Lasting);
         let mut handles = self.handles.lock();
         handles.last_number += 1;
         let number = number.unwrap_or(handles.last_number);
         let known = handles.cookies.get(&id).and_then(Weak::upgrade);
-        let new = || Some(Arc::new(NotedCookies(memo.note_cookies_of(id.0)?, Mutex::new(0))));
+        let new =
+            || Some(Arc::new(NotedCookies(crash_state.note_cookies_of(id.0)?, Mutex::new(0))));
         let cookies = if is_lasting { None } else { known.or_else(new) };
         handles.cookies.extend(cookies.iter().map(|cookies| (id, Arc::downgrade(cookies))));
-        let slot = memo.note_folder(id.0, &state::FolderHandle { number, request, is_lasting });
+        let slot =
+            crash_state.note_folder(id.0, &state::FolderHandle { number, request, is_lasting });
         let handle = Arc::new(Handle { folder, request, cookies, _slot: slot });
         handles.by_number.insert(number, handle.clone());
         (number, handle)
     }
 
-    /// `are_due` is given the greatest cookie that the memo has.
+    /// `are_due` is given the greatest cookie that the crash state has.
     fn note_cookies(&self, handle: &Handle, are_due: impl FnOnce(u64) -> bool) {
         let Some(NotedCookies(slot, greatest)) = handle.cookies.as_deref() else { return };
         let mut greatest = greatest.lock();
         if are_due(*greatest) {
-            let cookies = self.below.names.listings().cookies(&handle.folder);
+            let cookies = self.services.names.listings().cookies(&handle.folder);
             slot.note_cookies(&cookies);
             *greatest = cookies.last().map_or(0, |last| last.0.into());
         }
@@ -120,13 +126,13 @@ impl Folders {
         let handle = self.handles.lock().by_number.get(&number).cloned().ok_or(Errno::EBADF)?;
         let read = |cx: &Context| {
             let mut used = 0;
-            self.below.names.listings().read(cx, &handle.folder, cookie, |name| {
+            self.services.names.listings().read(cx, &handle.folder, cookie, |name| {
                 used += size(name.len());
                 used <= room
             })
         };
-        let rung = || Rung::ReadFolder(handle.folder.id(), number);
-        let entries = self.exports.climbing(cx, rung, read)?;
+        let request = || ReconnectRequest::ReadFolder(handle.folder.id(), number);
+        let entries = self.exports.climbing(cx, request, read)?;
         let newest = entries.iter().map(|entry| entry.attributes.id).max();
         newest.map_or(Ok(()), |id| self.exports.make_findable(cx, id))?;
         let last = entries.last().map_or(0, |entry| entry.cookie);
@@ -155,7 +161,7 @@ impl Folders {
             let folder =
                 folders.entry(node).or_insert(state::Folder { node, ..Default::default() });
             if !is_lasting && folder.cookies.is_empty() {
-                folder.cookies = self.below.names.listings().cookies(&handle.folder);
+                folder.cookies = self.services.names.listings().cookies(&handle.folder);
             }
             folder.handles.push(state::FolderHandle {
                 number,
@@ -167,7 +173,7 @@ impl Folders {
     }
 
     pub(super) fn take_over(&self, cx: &Context, folder: &state::Folder) -> Result<()> {
-        let (listings, id) = (self.below.names.listings(), NodeId(folder.node));
+        let (listings, id) = (self.services.names.listings(), NodeId(folder.node));
         let mut cookies = &folder.cookies[..];
         for handle in &folder.handles {
             let mut open = listings.reopen(cx, id, std::mem::take(&mut cookies))?;

@@ -6,7 +6,7 @@
 
 use super::inodes::Inodes;
 use super::kernel::{Inode, Kernel};
-use super::record::State;
+use super::record::InodeState;
 use crate::call::{Context, Reach};
 use crate::copies::NodeId;
 use crate::error::{Error, Result};
@@ -65,7 +65,7 @@ impl Inodes {
     }
 
     /// The kernel is about to get this size with a name. Crosses that reply if it could show the zeros.
-    pub fn hide_growth(&self, id: NodeId, state: &State, size: u64, has_old_pages: bool) {
+    pub fn hide_growth(&self, id: NodeId, state: &InodeState, size: u64, has_old_pages: bool) {
         let is_risky = (has_old_pages || state.size.is_unheard_of(size))
             && state.size.may_skip(size)
             && state.handles().any(|handle| handle.reads_pages());
@@ -77,7 +77,7 @@ impl Inodes {
     /// The bytes whose pages may be padded where the file is not, once the kernel has taken this write.
     /// It clears what it takes for a hole. And a page that was dropped under the write may have been read
     /// again before the write got here.
-    pub fn padded_by(&self, state: &State, written: &Range<u64>) -> Range<u64> {
+    pub fn padded_by(&self, state: &InodeState, written: &Range<u64>) -> Range<u64> {
         let skipped = state.size.skipped(written.start);
         let may_be_refilled = state.size.may_skip(written.end)
             && state.views.page_users() > 1

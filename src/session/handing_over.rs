@@ -3,7 +3,7 @@
 use super::folders::Folders;
 use super::handle::Handle;
 use super::inodes::Inodes;
-use super::parts::Below;
+use super::parts::Services;
 use super::passthrough::Route;
 use super::record::{Record, UNOPENED};
 use crate::call::{Context, Reach, Who};
@@ -19,7 +19,7 @@ use std::thread;
 
 /// What this process has yet to do to the files that it has handed over.
 pub(crate) struct Leftovers {
-    below: Arc<Below>,
+    services: Arc<Services>,
     files: Vec<Leftover>,
 }
 
@@ -46,7 +46,7 @@ impl Descriptors {
 
 /// No request may be answered from now on.
 pub(super) fn describe(
-    below: &Arc<Below>,
+    services: &Arc<Services>,
     (inodes, folders): (&Inodes, &Folders),
     packer: &mut Packer,
 ) -> (state::Session, Leftovers) {
@@ -60,7 +60,7 @@ pub(super) fn describe(
             .collect(),
         ..state::Session::default()
     };
-    let (mut changing, mut files) = (below.changes.files_with_entries(), Vec::new());
+    let (mut changing, mut files) = (services.changes.files_with_entries(), Vec::new());
     let mut records = inodes.records();
     // In this order the successor reads the store's pages once.
     records.sort_unstable_by_key(|record| record.id);
@@ -71,11 +71,11 @@ pub(super) fn describe(
             session.stale_views.push((record.id.0, state.views.current));
         }
         drop(state);
-        let Some((mut described, mut left)) = describe_file(below, &record, packer) else {
+        let Some((mut described, mut left)) = describe_file(services, &record, packer) else {
             continue;
         };
         if changing.remove(&record.id).is_some() {
-            left.finishing = changing_to(below, record.id);
+            left.finishing = changing_to(services, record.id);
         }
         let writes = |it: &Arc<OriginFile>| it.is_open() && it.can_write();
         if left.finishing != Finishing::Closing || left.descriptors.iter().any(writes) {
@@ -85,7 +85,7 @@ pub(super) fn describe(
         session.files.push(described);
     }
     for (id, file) in changing {
-        let finishing = changing_to(below, id);
+        let finishing = changing_to(services, id);
         session.files.push(state::File {
             node: id.0,
             finishing: Some(finishing),
@@ -93,16 +93,18 @@ pub(super) fn describe(
         });
         files.push(Leftover { file, finishing, writers: Vec::new(), descriptors: Vec::new() });
     }
-    (session, Leftovers { below: below.clone(), files })
+    (session, Leftovers { services: services.clone(), files })
 }
 
-fn changing_to(below: &Below, id: NodeId) -> Finishing {
-    Finishing::Changing(below.names.memory().facts(id).map_or(0, |facts| facts.size_with_queue()))
+fn changing_to(services: &Services, id: NodeId) -> Finishing {
+    Finishing::Changing(
+        services.names.memory().facts(id).map_or(0, |facts| facts.size_with_queue()),
+    )
 }
 
 /// `None` if the file is not open.
 fn describe_file(
-    below: &Below,
+    services: &Services,
     record: &Record,
     packer: &mut Packer,
 ) -> Option<(state::File, Leftover)> {
@@ -120,7 +122,7 @@ fn describe_file(
         is_size_inherited,
         has_current_pages: pages == Some(facts.generation),
         spare: file.reader().map(|reader| descriptors.place_of(&reader)),
-        item: below.changes.pending().item_of(record.id).map(|item| item.0.get()),
+        item: services.changes.pending().item_of(record.id).map(|item| item.0.get()),
         ..state::File::default()
     };
     let mut writers = Vec::new();
@@ -142,7 +144,7 @@ fn describe_file(
     described.descriptors = descriptors.0.iter().map(|it| it.hand_over(packer)).collect();
     let is_unflushed = |writer: &Writer| writer.is_unflushed() && writer.descriptor().is_open();
     let finishing = match facts.is_changing() || writers.iter().any(|it| is_unflushed(&it.1)) {
-        true => changing_to(below, record.id),
+        true => changing_to(services, record.id),
         false => Finishing::Closing,
     };
     Some((described, Leftover { file, finishing, writers, descriptors: descriptors.0 }))
@@ -164,7 +166,7 @@ impl Leftovers {
         let finish = |Leftover { file, finishing, writers, descriptors }: &Leftover| {
             let cx = Context::new(Who::Owner, Reach::Origin);
             let turn =
-                (*finishing != Finishing::Closing).then(|| self.below.changes.turn(&cx, file));
+                (*finishing != Finishing::Closing).then(|| self.services.changes.turn(&cx, file));
             turn.iter().flatten().for_each(|turn| turn.flush_all(&cx));
             descriptors.iter().for_each(|descriptor| descriptor.close_early());
             let failure = |(number, writer): &(u64, Arc<Writer>)| {

@@ -6,9 +6,9 @@ use super::passthrough::{Backing, Route};
 use crate::call::{Context, Reach, Who};
 use crate::changes::{Changes, Writer};
 use crate::content::OpenFile;
+use crate::crash_state::{CrashState, Slot, Unsent};
 use crate::fetch::ReadAhead;
 use crate::handover::state;
-use crate::memo::{Memo, Slot, Unsent};
 use crate::work::Runtime;
 use parking_lot::Mutex;
 use std::ops::Range;
@@ -109,7 +109,7 @@ impl Handle {
         if let Route::Passthrough(backing) = &self.route { Some(backing) } else { None }
     }
 
-    /// As much of the handle as the memo keeps.
+    /// As much of the handle as the crash state keeps.
     pub fn describe(&self, number: u64) -> state::Handle {
         state::Handle {
             number,
@@ -133,10 +133,10 @@ impl Handle {
         }
     }
 
-    pub fn note(&self, memo: &Memo, number: u64) {
+    pub fn note(&self, crash_state: &CrashState, number: u64) {
         let copy = self.backing().and_then(|backing| backing.copy_in(&self.file.facts()));
         let tag = copy.map_or(0, |copy| copy.tag.get());
-        if let Some(slot) = memo.note_file(self.inode.id.0, &self.describe(number), tag) {
+        if let Some(slot) = crash_state.note_file(self.inode.id.0, &self.describe(number), tag) {
             let _ = self.slot.set(slot);
         }
     }

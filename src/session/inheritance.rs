@@ -4,7 +4,7 @@
 //! at its first FORGET; if the kernel still has it then, it is adopted again.
 
 use super::inodes::Inodes;
-use super::parts::Below;
+use super::parts::Services;
 use super::record::HandleId;
 use crate::call::Context;
 use crate::copies::NodeId;
@@ -22,7 +22,7 @@ pub(super) enum Made {
 }
 
 pub(crate) struct Inheritance {
-    below: Arc<Below>,
+    services: Arc<Services>,
     inodes: Arc<Inodes>,
     /// By the request that made them. If that is sent again, its reply never arrived.
     pub(super) handles: Mutex<FxHashMap<u64, Made>>,
@@ -33,9 +33,9 @@ pub(crate) struct Inheritance {
 }
 
 impl Inheritance {
-    pub(super) fn new(below: Arc<Below>, inodes: Arc<Inodes>) -> Inheritance {
+    pub(super) fn new(services: Arc<Services>, inodes: Arc<Inodes>) -> Inheritance {
         Inheritance {
-            below,
+            services,
             inodes,
             handles: Mutex::default(),
             lost: Mutex::default(),
@@ -56,7 +56,7 @@ impl Inheritance {
         if self.knows(id) {
             return Ok(());
         }
-        match self.below.names.lookups().hold(cx, id) {
+        match self.services.names.lookups().hold(cx, id) {
             Ok(held) => {
                 self.inodes.adopt(held, None);
                 Ok(())

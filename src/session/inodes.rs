@@ -6,10 +6,10 @@
 use super::id_map::{IdMap, group_of};
 use super::kernel::Inode;
 use super::kernel::Kernel;
-use super::misled::Intent;
 use super::notifier::Notifier;
-use super::record::{Life, Record, State};
+use super::record::{InodeState, Life, Record};
 use super::size::{KernelSize, WAKING};
+use super::stale_name_nodes::Intent;
 use crate::call::Context;
 use crate::copies::NodeId;
 use crate::error::{Result, STALE};
@@ -179,7 +179,7 @@ impl Inodes {
     pub fn peek<T>(
         &self,
         id: NodeId,
-        job: impl FnOnce(&Arc<Record>, &mut State) -> T,
+        job: impl FnOnce(&Arc<Record>, &mut InodeState) -> T,
     ) -> Option<T> {
         let records = self.records.pin();
         let record = records.get(&id)?;
@@ -188,7 +188,7 @@ impl Inodes {
     }
 
     pub fn visit(self: &Arc<Self>, id: NodeId) -> Visit {
-        let join = |record: &Arc<Record>, state: &mut State| {
+        let join = |record: &Arc<Record>, state: &mut InodeState| {
             state.life =
                 Life::Busy(if let Life::Busy(others) = state.life { others + 1 } else { 1 });
             Visit(record.clone())
@@ -206,7 +206,7 @@ impl Inodes {
         let mut size = KernelSize::new(size, self.page);
         size.is_inherited = id < self.first_own_id;
 
-        let state = State::new(size, pages, self.first_number);
+        let state = InodeState::new(size, pages, self.first_number);
         let record =
             Arc::new(Record { id, state: Mutex::new(state), replied: self.runtime.signal() });
         self.records.pin().insert(id, record.clone());
@@ -415,7 +415,7 @@ impl Inodes {
 
     /// Makes sure that a read is not cut off at an older size, for an inode that has no handle, and so
     /// no read to wait for. The replies that gave the kernel the new size may all have been crossed.
-    pub fn extend(&self, inode: Inode, state: &mut State, facts: &Facts) {
+    pub fn extend(&self, inode: Inode, state: &mut InodeState, facts: &Facts) {
         let size = facts.attr.size;
         let is_still = !facts.is_changing() && !state.size.is_being_asked();
         if let Some(kernel) =
@@ -437,7 +437,7 @@ impl Inodes {
     }
 
     /// Under the record's lock, so that no reply is judged between the decision and the message.
-    fn release(self: &Arc<Self>, record: &Arc<Record>, state: &mut State) {
+    fn release(self: &Arc<Self>, record: &Arc<Record>, state: &mut InodeState) {
         if let Some(what) = state.size.release(self.runtime.now()) {
             self.notifier.stale_inode(Inode { id: record.id, view: state.views.current }, what);
         } else if state.size.owes() && !std::mem::replace(&mut state.is_reminded, true) {

@@ -4,7 +4,7 @@ use super::handle::{Handle, Placing};
 use super::inodes::{Inodes, Visit};
 use super::kernel::Kernel;
 use super::opening::Opener;
-use super::parts::Below;
+use super::parts::Services;
 use super::passthrough::Route;
 use super::record::{HandleId, UNOPENED};
 use super::size::{RETRY_PATIENCE, Verdict, WAKING};
@@ -53,7 +53,7 @@ pub(crate) struct PageRead {
 }
 
 pub(crate) struct Io {
-    below: Arc<Below>,
+    services: Arc<Services>,
     inodes: Arc<Inodes>,
     opener: Arc<Opener>,
 }
@@ -64,30 +64,32 @@ fn writer_of(handle: &Handle) -> Result<Arc<Writer>> {
 
 /// Whether a write may yet fail that the origin's client has taken.
 fn is_buffered(writer: &Writer) -> bool {
-    writer.is_unflushed() && writer.descriptor().is_open() && writer.descriptor().habits().remote
+    writer.is_unflushed()
+        && writer.descriptor().is_open()
+        && writer.descriptor().capabilities().remote
 }
 
-/// Tells the memo once a handle's queued writes are safe, if that takes no `close` or `fsync`.
-fn review_later(below: Arc<Below>, handle: Weak<Handle>) {
-    below.runtime.after(REVIEW, {
-        let below = below.clone();
+/// Tells the crash state once a handle's queued writes are safe, if that takes no `close` or `fsync`.
+fn review_later(services: Arc<Services>, handle: Weak<Handle>) {
+    services.runtime.after(REVIEW, {
+        let services = services.clone();
         move || {
             let Some(open) = handle.upgrade() else { return };
-            let (unsent, is_queued) = (open.unsent(), below.changes.has_entries(open.inode.id));
+            let (unsent, is_queued) = (open.unsent(), services.changes.has_entries(open.inode.id));
             if open.writer().is_some_and(|it| is_buffered(it) || it.failure().is_some()) {
                 return;
             }
             open.note_sent(unsent.filter(|_| !is_queued));
             if open.unsent().is_some() {
-                review_later(below, handle);
+                review_later(services, handle);
             }
         }
     });
 }
 
 impl Io {
-    pub(super) fn new(below: Arc<Below>, inodes: Arc<Inodes>, opener: Arc<Opener>) -> Io {
-        Io { below, inodes, opener }
+    pub(super) fn new(services: Arc<Services>, inodes: Arc<Inodes>, opener: Arc<Opener>) -> Io {
+        Io { services, inodes, opener }
     }
 
     pub fn begin_read(
@@ -98,7 +100,7 @@ impl Io {
         how: Reading,
     ) -> Option<PageRead> {
         let record = (how == Reading::IntoPages).then(|| self.inodes.visit(id.inode.id))?;
-        let (mut state, now) = (record.state.lock(), self.below.runtime.now());
+        let (mut state, now) = (record.state.lock(), self.services.runtime.now());
         state.size.begin_read(wanted.start, now);
         state.note_filler(by.thread, now);
         drop(state);
@@ -113,7 +115,7 @@ impl Io {
         wanted: &Range<u64>,
         how: Reading,
     ) -> Result<Bytes> {
-        let Below { changes, fetch, names, .. } = &*self.below;
+        let Services { changes, fetch, names, .. } = &*self.services;
         let handle = self.opener.handle_to_read(cx, id, wanted.end)?;
         let locked = self.locked_through(&handle, 0).filter(|locked| locked.can_read());
         let (Handle { file, who, ahead, .. }, cx) = (&*handle, &cx.as_user(&handle.who));
@@ -159,7 +161,8 @@ impl Io {
         (wanted, end): (&Range<u64>, u64),
         raises: Option<u32>,
     ) -> Result<bool> {
-        let (record, deadline) = (self.inodes.brief(id), self.below.runtime.now() + RETRY_PATIENCE);
+        let (record, deadline) =
+            (self.inodes.brief(id), self.services.runtime.now() + RETRY_PATIENCE);
         let mut state = record.state.lock();
         loop {
             let moment = self.inodes.notifier.moment_of_read(id);
@@ -192,7 +195,7 @@ impl Io {
             if is_refused { Err(Errno::EINTR.into()) } else { Ok(data) }
         });
         if result.is_err() {
-            state.size.fail_read(wanted.clone(), self.below.runtime.now());
+            state.size.fail_read(wanted.clone(), self.services.runtime.now());
         }
         drop(state);
         reply(result);
@@ -243,7 +246,7 @@ impl Io {
         let moment = || self.inodes.notifier.moment(id);
         while self.inodes.peek(id, |_, state| state.size.try_writing(moment())) == Some(false) {
             cx.need(Reach::Disk)?;
-            self.below.runtime.sleep(WAKING / 10);
+            self.services.runtime.sleep(WAKING / 10);
         }
         Ok(())
     }
@@ -255,7 +258,7 @@ impl Io {
     }
 
     /// Leaves a write to go out in the background, if nothing calls for more. Says whether it did.
-    pub fn write_behind(
+    pub fn queue_write(
         &self,
         cx: &Context,
         id: HandleId,
@@ -266,7 +269,7 @@ impl Io {
         let handle = self.opener.handle(id)?;
         let (file, writer) = (&handle.file, writer_of(&handle)?);
         writer.failure().map_or(Ok(()), Err)?;
-        let (bytes, came) = (offset..offset + data.len() as u64, self.below.runtime.now());
+        let (bytes, came) = (offset..offset + data.len() as u64, self.services.runtime.now());
         let (locks, may_show_zeros) = self
             .inodes
             .peek(id.inode.id, |_, state| {
@@ -277,7 +280,7 @@ impl Io {
             })
             .ok_or(Errno::EBADF)?;
         // Its descriptor has died with an earlier process, and may not be had again.
-        let is_unopened = !writer.descriptor().is_open() && !self.below.changes.may_record();
+        let is_unopened = !writer.descriptor().is_open() && !self.services.changes.may_record();
         let attr = file.facts().attr;
         let awaited = flags.mapped
             || flags.open & (libc::O_APPEND | libc::O_DSYNC | libc::O_DIRECT) != 0
@@ -286,16 +289,16 @@ impl Io {
             || is_unopened
             || attr.is_set_id()
             || attr.has_names_apart()
-            || !self.below.origin.is_online();
+            || !self.services.origin.is_online();
         if !awaited {
             // Dropping pages can wait for reads, which a thread that reads requests must not.
             cx.need(if self.bypasses_readers(&handle) { Reach::Disk } else { Reach::Memory })?;
             self.let_reads_pass(cx, id.inode.id)?;
-            self.below.changes.write_behind(cx, file, &writer, offset, data)?;
+            self.services.changes.queue_write(cx, file, &writer, offset, data)?;
             self.wrote(cx, &handle, bytes.clone(), came);
             self.grown(id, bytes.end, false);
             if handle.note_unsent() {
-                review_later(self.below.clone(), Arc::downgrade(&handle));
+                review_later(self.services.clone(), Arc::downgrade(&handle));
             }
         }
         Ok(!awaited)
@@ -325,8 +328,8 @@ impl Io {
         data: &Bytes,
         flags: WriteFlags,
     ) -> Result<usize> {
-        let came = self.below.runtime.now();
-        if self.write_behind(cx, id, offset, data, flags)? {
+        let came = self.services.runtime.now();
+        if self.queue_write(cx, id, offset, data, flags)? {
             return Ok(data.len());
         }
         let handle = self.opener.handle(id)?;
@@ -350,7 +353,7 @@ impl Io {
             direct,
             waits_for_origin: flags.open & libc::O_DSYNC != 0 && !flags.mapped,
         };
-        self.below.changes.admit(cx)?;
+        self.services.changes.admit(cx)?;
         let written = self.submit(cx, &handle, FileChange::Write(write))?.count()?;
         self.inodes.drop_old_end(id.inode, &(offset..offset + written as u64));
         self.wrote(cx, &handle, offset..offset + written as u64, came);
@@ -393,7 +396,9 @@ impl Io {
     }
 
     fn submit(&self, cx: &Context, handle: &Handle, change: FileChange) -> Result<Outcome> {
-        self.below.changes.submit(&cx.as_user(&handle.who), &Change::Edit(handle.inode.id, change))
+        self.services
+            .changes
+            .submit(&cx.as_user(&handle.who), &Change::Edit(handle.inode.id, change))
     }
 
     pub fn sync(&self, cx: &Context, id: HandleId, data_only: bool) -> Result<()> {
@@ -437,13 +442,13 @@ impl Io {
         to: (HandleId, u64),
         length: u64,
     ) -> Result<usize> {
-        let Below { origin, changes, .. } = &*self.below;
+        let Services { origin, changes, .. } = &*self.services;
         let (source, target) = (self.opener.handle(from.0)?, self.opener.handle(to.0)?);
         let length =
             length.min(source.file.facts().attr.size.saturating_sub(from.1)).min(LONGEST_OFFLOAD);
         if length < SHORTEST_OFFLOAD
-            || !origin.habits().copies_ranges
-            || changes.writes_behind()
+            || !origin.capabilities().copies_ranges
+            || changes.records_changes()
             || origin.is_overlaid()
         {
             return Err(Errno::EOPNOTSUPP.into());
@@ -463,8 +468,11 @@ impl Io {
 
     /// `SEEK_DATA` and `SEEK_HOLE`, in a file whose attributes are exact.
     pub fn seek(&self, cx: &Context, id: HandleId, offset: i64, to_hole: bool) -> Result<i64> {
-        let attr = self.below.names.lookups().attributes(cx, id.inode.id)?.attr;
-        if attr.has_holes() && !cx.stale_ok && !self.below.changes.pending().is_whole(id.inode.id) {
+        let attr = self.services.names.lookups().attributes(cx, id.inode.id)?.attr;
+        if attr.has_holes()
+            && !cx.stale_ok
+            && !self.services.changes.pending().is_whole(id.inode.id)
+        {
             cx.need(Reach::Origin)?;
             if self.inodes.peek(id.inode.id, |_, state| state.may_be_mapped()) == Some(true) {
                 self.inodes.drop_pages(id.inode.id);

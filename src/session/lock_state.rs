@@ -4,8 +4,8 @@ use super::lock_table::{LockTable, Owner};
 use crate::changes::Guard;
 use crate::content::EditCount;
 use crate::control::message::TextPath;
+use crate::crash_state::LockMark;
 use crate::handover::state;
-use crate::memo::LockMark;
 use crate::names::SessionHold;
 use crate::origin::{Lock, LockKind, Locking, OriginFile};
 use rustc_hash::FxHashMap;
@@ -25,7 +25,7 @@ pub(super) struct Holder {
 }
 
 #[derive(Default)]
-pub(super) struct State {
+pub(super) struct LockState {
     pub table: LockTable,
     pub holders: FxHashMap<Owner, Holder>,
     /// How many lockers have been made, which numbers them.
@@ -36,7 +36,7 @@ pub(super) struct State {
     pub published: EditCount,
 }
 
-impl State {
+impl LockState {
     pub fn descriptor_of(&self, owner: Owner) -> Option<Arc<OriginFile>> {
         self.holders.get(&owner)?.descriptor.clone()
     }
@@ -66,7 +66,9 @@ impl State {
     }
 
     pub fn enter(&mut self, owner: Owner, lock: Lock) {
-        if self.descriptor_of(owner).is_some_and(|file| file.habits().locking == Locking::Mandatory)
+        if self
+            .descriptor_of(owner)
+            .is_some_and(|file| file.capabilities().locking == Locking::Mandatory)
         {
             self.table.stack(owner, lock);
         } else {

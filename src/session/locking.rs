@@ -5,7 +5,7 @@ use super::inodes::Inodes;
 use super::lock_table::Owner;
 use super::locks::{EVERYTHING, FileLocks, Locker, Locks};
 use super::opening::Opener;
-use super::parts::Below;
+use super::parts::Services;
 use super::passthrough::Route;
 use super::record::HandleId;
 use crate::call::{Context, Reach};
@@ -21,13 +21,13 @@ use std::time::Duration;
 const RETURN_POLL: Duration = Duration::from_millis(100);
 
 /// Takes the owner's locks on the origin once that is back. If someone else has been there, the handle fails.
-fn repeat_later(below: Arc<Below>, inodes: Arc<Inodes>, weak: Weak<Handle>, owner: Owner) {
-    let runtime = below.runtime;
+fn repeat_later(services: Arc<Services>, inodes: Arc<Inodes>, weak: Weak<Handle>, owner: Owner) {
+    let runtime = services.runtime;
     runtime.after(RETURN_POLL, move || {
 let Some(handle) = weak.upgrade() else { return };
 let Some(locker) = handle.locker.get().filter(|it| it.locks.is_local_only(owner)) else { return };
 let cx = Context::background(handle.who.clone());
-match below.origin.is_online().then(|| locker.repeat_on_origin(&cx, owner)) {
+match services.origin.is_online().then(|| locker.repeat_on_origin(&cx, owner)) {
 Some(Ok(true)) => {}
 Some(Ok(false)) => {
 log::warn!("a lock that was granted in the outage does not hold on the origin; its descriptor fails");
@@ -35,22 +35,26 @@ handle.fail();
 let _ = locker.locks.unlock(&cx, owner, &EVERYTHING);
 inodes.drop_pages(handle.inode.id);
 }
-Some(Err(_)) | None => repeat_later(below, inodes, weak, owner),
+Some(Err(_)) | None => repeat_later(services, inodes, weak, owner),
 }
 });
 }
 
 pub(crate) struct Locking {
-    below: Arc<Below>,
+    services: Arc<Services>,
     inodes: Arc<Inodes>,
     opener: Arc<Opener>,
     locks: Locks,
 }
 
 impl Locking {
-    pub(super) fn new(below: Arc<Below>, inodes: Arc<Inodes>, opener: Arc<Opener>) -> Locking {
-        let locks = Locks::new(below.runtime, below.origin.clone(), below.changes.clone());
-        Locking { below, inodes, opener, locks }
+    pub(super) fn new(
+        services: Arc<Services>,
+        inodes: Arc<Inodes>,
+        opener: Arc<Opener>,
+    ) -> Locking {
+        let locks = Locks::new(services.runtime, services.origin.clone(), services.changes.clone());
+        Locking { services, inodes, opener, locks }
     }
 
     pub(super) fn locker<'a>(&self, handle: &'a Handle) -> &'a Locker {
@@ -100,7 +104,7 @@ impl Locking {
         if lock.kind == LockKind::Unlock {
             return Ok(());
         }
-        let turns = self.below.names.turns();
+        let turns = self.services.names.turns();
         if owner.is_flock() {
             turns.note_flock(id.inode.id);
         }
@@ -112,7 +116,7 @@ impl Locking {
                 }
             }
             None if cx.stale_ok => repeat_later(
-                self.below.clone(),
+                self.services.clone(),
                 self.inodes.clone(),
                 Arc::downgrade(&handle),
                 owner,
@@ -128,7 +132,7 @@ impl Locking {
         let unsent = handle.unsent();
         let flushed = handle
             .writer()
-            .map_or(Ok(()), |writer| self.below.changes.flush(cx, id.inode.id, writer));
+            .map_or(Ok(()), |writer| self.services.changes.flush(cx, id.inode.id, writer));
         match flushed {
             Err(Error::WouldBlock) => return flushed,
             Err(_) => {}
@@ -150,7 +154,7 @@ impl Locking {
         handle.file.keep_own_writes(cx);
         let before = handle.file.facts().generation;
         match descriptor.stat(cx, Freshness::Forced) {
-            Ok(seen) => drop(self.below.names.intake().of_node(cx, id, &seen)),
+            Ok(seen) => drop(self.services.names.intake().of_node(cx, id, &seen)),
             Err(Error::Os(Errno::ENOENT | Errno::ESTALE)) => {}
             Err(error) => return Err(error),
         }
@@ -173,7 +177,8 @@ impl Locking {
 
     /// Whoever takes the lock next must find what was stored through a shared mapping.
     fn send_mapped_pages(&self, cx: &Context, handle: &Handle) -> Result<()> {
-        let shares_locks = self.below.origin.habits().locking != origin::Locking::ClientOnly;
+        let shares_locks =
+            self.services.origin.capabilities().locking != origin::Locking::ClientOnly;
         let due =
             self.inodes.peek(handle.inode.id, |_, state| shares_locks && state.may_be_mapped());
         if due == Some(true) {

@@ -4,16 +4,16 @@
 //! An owner's locks go through the descriptor that it writes through, so that the origin's rules for
 //! lost and mandatory locks apply to its writes. Where that will not do, it gets one of its own.
 
-use super::lock_state::{Holder, State};
+use super::lock_state::{Holder, LockState};
 use super::lock_table::Owner;
 use super::origin_locks::{self, unless_lockless};
 use crate::call::{Context, Process, Reach, Who};
 use crate::changes::{Changes, Guard, Turn, Writer};
 use crate::content::OpenFile;
 use crate::copies::NodeId;
+use crate::crash_state::Slot;
 use crate::error::{Error, Result, STALE};
 use crate::handover::state;
-use crate::memo::Slot;
 use crate::names::SessionHold;
 use crate::origin::{Lock, LockKind, Locking, Origin, OriginFile};
 use crate::work::{Runtime, Signal};
@@ -51,7 +51,7 @@ pub(super) struct Locks {
 pub(super) struct FileLocks {
     shared: Arc<Shared>,
     file: OpenFile,
-    state: Mutex<State>,
+    state: Mutex<LockState>,
     changed: Signal,
 }
 
@@ -117,8 +117,8 @@ impl FileLocks {
         !self.state.lock().table.is_empty()
     }
 
-    fn conflict(&self, state: &State, owner: Owner, lock: &Lock) -> Option<(Owner, Lock)> {
-        state.table.conflict(owner, lock, self.shared.origin.habits().flock_apart)
+    fn conflict(&self, state: &LockState, owner: Owner, lock: &Lock) -> Option<(Owner, Lock)> {
+        state.table.conflict(owner, lock, self.shared.origin.capabilities().flock_apart)
     }
 
     /// Whether the owner has locks that only local programs see.
@@ -134,7 +134,7 @@ impl FileLocks {
     /// Whether the owner's `flock` must go before it gets this one, as on a local disk.
     pub fn must_yield(&self, owner: Owner, lock: &Lock) -> bool {
         owner.is_flock()
-            && self.shared.origin.habits().flock_apart
+            && self.shared.origin.capabilities().flock_apart
             && self.state.lock().table.held_by(owner).iter().any(|held| held.kind != lock.kind)
     }
 
@@ -161,7 +161,10 @@ impl FileLocks {
         let holders: Vec<_> = self.state.lock().holders.values().cloned().collect();
         let with = |locking| {
             holders.iter().filter(move |holder| {
-                holder.descriptor.as_ref().is_some_and(|file| file.habits().locking == locking)
+                holder
+                    .descriptor
+                    .as_ref()
+                    .is_some_and(|file| file.capabilities().locking == locking)
             })
         };
         let is_own = |holder: &Holder| {
@@ -183,7 +186,7 @@ impl FileLocks {
     /// No other machine can want the locks of a removed file, or see those of some origins.
     fn are_local(&self) -> bool {
         self.file.facts().was_removed()
-            || self.shared.origin.habits().locking == Locking::ClientOnly
+            || self.shared.origin.capabilities().locking == Locking::ClientOnly
     }
 
     fn await_local(&self, cx: &Context, owner: Owner, lock: &Lock, wait: bool) -> Result<()> {
@@ -195,7 +198,7 @@ impl FileLocks {
                 Some(_) if !wait => return Err(Errno::EAGAIN.into()),
                 Some((blocker, _)) => {
                     // The kernel looks for no deadlock among `flock`s.
-                    if !owner.is_flock() || !self.shared.origin.habits().flock_apart {
+                    if !owner.is_flock() || !self.shared.origin.capabilities().flock_apart {
                         self.shared.wait_for(owner, blocker)?;
                     }
                     let waited = cx.wait(&self.changed, &mut state);
@@ -246,7 +249,7 @@ impl FileLocks {
         self.file.keep_own_writes(cx);
         let facts = self.file.facts();
         let left = facts.attr.clock_step().saturating_sub(runtime.now().since(facts.changed));
-        if left.is_zero() || origin.habits().locking == Locking::ClientOnly {
+        if left.is_zero() || origin.capabilities().locking == Locking::ClientOnly {
             return;
         }
         if facts.attr.size >= WORTH_A_TICK.0 && left <= WORTH_A_TICK.1 {
@@ -412,13 +415,13 @@ impl Locker {
         let fits = if exclusive { own.is_some() } else { own.is_none_or(|own| own.can_read()) };
 
         // Where `flock` is a lock on a range, the descriptor must be open in the way for that.
-        let habits = self.locks.shared.origin.habits();
-        let any_will_do = owner.is_flock() && !fits && habits.locking != Locking::Shared;
+        let capabilities = self.locks.shared.origin.capabilities();
+        let any_will_do = owner.is_flock() && !fits && capabilities.locking != Locking::Shared;
         let descriptor = match had {
             Some(had) if had.can_write() || !exclusive || any_will_do => had,
             had => {
                 let descriptor = match own {
-                    Some(own) if any_will_do && !habits.flock_apart => own.clone(),
+                    Some(own) if any_will_do && !capabilities.flock_apart => own.clone(),
                     // It must take over shared locks, which the owner has had the right to read for.
                     Some(own) if !own.can_read() && !held.is_empty() => {
                         let flags = OFlag::O_RDWR | own.flags() & OFlag::O_APPEND;
@@ -461,7 +464,7 @@ impl Locker {
         owner: Owner,
         exclusive: bool,
     ) -> Result<Arc<OriginFile>> {
-        let flock_apart = self.locks.shared.origin.habits().flock_apart;
+        let flock_apart = self.locks.shared.origin.capabilities().flock_apart;
         let is_free = |own: &&Arc<OriginFile>| {
             let state = self.locks.state.lock();
             let rivals = state

@@ -1,9 +1,9 @@
 //! Tells the kernel what to forget, in order.
 
 use super::kernel::{Inode, Kernel};
-use super::misled::{Intent, Misled};
 use super::notices::Noting;
 use super::size::{Moment, WAKING};
+use super::stale_name_nodes::{Intent, StaleNameNodes};
 use crate::call::{Context, Reach};
 use crate::copies::NodeId;
 use crate::error::{Result, STALE};
@@ -92,7 +92,7 @@ pub(super) struct Notifier {
     runtime: Runtime,
     kernel: OnceLock<Arc<Noting>>,
     queue: Mutex<Queue>,
-    pub misled: Misled,
+    pub stale_name_nodes: StaleNameNodes,
     moved: Signal,
 }
 
@@ -102,7 +102,7 @@ impl Notifier {
             runtime,
             kernel: OnceLock::new(),
             queue: Mutex::default(),
-            misled: Misled::new(),
+            stale_name_nodes: StaleNameNodes::new(),
             moved: runtime.signal(),
         })
     }
@@ -143,7 +143,7 @@ impl Notifier {
 
     pub fn stale_name(self: &Arc<Self>, link: Link, loss: Loss) {
         if let (Loss::Misleads(id), Some(kernel)) = (loss, self.kernel()) {
-            self.misled.add(id);
+            self.stale_name_nodes.add(id);
             kernel.forget_attributes(Inode { id, view: 0 });
         }
         self.send(Message::Entry(link, loss));
@@ -207,7 +207,7 @@ impl Notifier {
             let notifier = self.clone();
             self.runtime.after(ARRIVING, move || {
                 if !notifier.queue.lock().for_names.has(id) {
-                    notifier.misled.age(id);
+                    notifier.stale_name_nodes.age(id);
                 }
             });
         }
@@ -259,15 +259,15 @@ impl Notifier {
 
     /// A lookup has found the node, so calls come by that name, unless the kernel still has a wrong one.
     pub fn note_found(&self, id: NodeId, thread: u32) {
-        if !(self.misled.is_recent(id) && self.queue.lock().for_names.has(id)) {
-            self.misled.take(id, thread, Intent::Changes);
+        if !(self.stale_name_nodes.is_recent(id) && self.queue.lock().for_names.has(id)) {
+            self.stale_name_nodes.take(id, thread, Intent::Changes);
         }
     }
 
     /// Turns a call back if it may have come by a wrong name. The kernel tries only once more, so it
     /// must have forgotten that name by then.
     pub fn turn_back(&self, cx: &Context, id: NodeId, intent: Intent) -> Result<()> {
-        if intent == Intent::Looks && !self.misled.is_recent(id) {
+        if intent == Intent::Looks && !self.stale_name_nodes.is_recent(id) {
             return Ok(());
         }
         let mut queue = self.queue.lock();
@@ -279,7 +279,7 @@ impl Notifier {
             });
         }
         drop(queue);
-        let was_misled = self.misled.take(id, cx.caller.thread, intent);
+        let was_misled = self.stale_name_nodes.take(id, cx.caller.thread, intent);
         if was_misled || had_wrong_name { Err(STALE) } else { Ok(()) }
     }
 

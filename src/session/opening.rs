@@ -5,12 +5,12 @@ use super::handle::{FOR_EXEC, Handle, Noting, Purpose};
 use super::inodes::{Inodes, Named};
 use super::kernel::Inode;
 use super::kernel::Kernel;
-use super::misled::Intent;
-use super::parts::Below;
+use super::parts::Services;
 use super::passthrough::{Backing, Route, ruled_out_by};
 use super::record::{HandleId, Record, UNOPENED};
 use super::recorder::Recorder;
 use super::size::Told;
+use super::stale_name_nodes::Intent;
 use crate::access_log::Kind;
 use crate::call::{Context, Reach};
 use crate::changes::Change;
@@ -19,7 +19,7 @@ use crate::copies::{Copy, NodeId};
 use crate::error::{Error, Result, STALE};
 use crate::names::{Certainty, Entry, Link, Lookup, Name, Staleness};
 use crate::origin::{NewMode, OriginFile, Traits};
-use crate::quota::Shelf;
+use crate::quota::CopyState;
 use nix::errno::Errno;
 use nix::fcntl::OFlag;
 use std::sync::Arc;
@@ -56,7 +56,7 @@ pub(crate) struct Opened {
 
 pub(crate) struct Opener {
     recorder: Recorder,
-    below: Arc<Below>,
+    services: Arc<Services>,
     inodes: Arc<Inodes>,
     exports: Arc<Exports>,
     unopened_kept: Arc<AtomicUsize>,
@@ -76,9 +76,13 @@ fn keep_for_a_lock(file: &OpenFile, opened: OriginFile) {
 }
 
 impl Opener {
-    pub(super) fn new(below: Arc<Below>, inodes: Arc<Inodes>, exports: Arc<Exports>) -> Opener {
+    pub(super) fn new(
+        services: Arc<Services>,
+        inodes: Arc<Inodes>,
+        exports: Arc<Exports>,
+    ) -> Opener {
         Opener {
-            below,
+            services,
             inodes,
             exports,
             unopened_kept: Arc::default(),
@@ -97,9 +101,9 @@ impl Opener {
     /// A lookup for the second try at an open keeps its file open, since there is no third. Elsewhere than
     /// on a local disk that would not keep the file.
     pub fn lookup(&self, cx: &Context, link: &Link) -> Result<Lookup> {
-        let Below { names, changes, content, origin, runtime, .. } = &*self.below;
-        let keeps = changes.second_tries().is_retrying(cx.caller.thread)
-            && !origin.habits().remote
+        let Services { names, changes, content, origin, runtime, .. } = &*self.services;
+        let keeps = changes.stale_retries().is_retrying(cx.caller.thread)
+            && !origin.capabilities().remote
             && !cx.stale_ok;
         for _ in 0..if keeps { LOOKUPS } else { 0 } {
             let found = names.lookups().lookup(cx, link.parent, &link.name)?;
@@ -115,22 +119,22 @@ impl Opener {
                 Err(Error::WouldBlock) => return Err(Error::WouldBlock),
                 Err(_) => break,
             }
-            changes.second_tries().clone().outlast(runtime.now(), file);
+            changes.stale_retries().clone().outlast(runtime.now(), file);
             return Ok(found);
         }
         names.lookups().lookup(cx, link.parent, &link.name)
     }
 
     pub fn open(&self, cx: &Context, inode: Inode, flags: i32) -> Result<Opening> {
-        let is_last_try = self.below.changes.second_tries().is_retrying(cx.caller.thread)
-            && !self.below.origin.habits().remote;
+        let is_last_try = self.services.changes.stale_retries().is_retrying(cx.caller.thread)
+            && !self.services.origin.capabilities().remote;
         let last = is_last_try.then(|| Context { is_last_try, ..cx.clone() });
         let cx = last.as_ref().unwrap_or(cx);
         let opened = self.exports.overriding_mode(cx, inode.id, || self.open_now(cx, inode, flags));
         match self.inodes.ready_for_retry(cx, inode.id, opened) {
             Err(Error::Leased) if flags & libc::O_NONBLOCK != 0 => Err(Errno::EAGAIN.into()),
             Ok(opened) if flags & libc::O_ACCMODE != libc::O_WRONLY && !opened.emptied => {
-                self.recorder.note(cx.caller.pid, inode.id, &self.below.names);
+                self.recorder.note(cx.caller.pid, inode.id, &self.services.names);
                 Ok(opened)
             }
             opened => opened,
@@ -146,7 +150,8 @@ impl Opener {
         if !cx.is_last_try {
             self.inodes.notifier.turn_back(cx, inode.id, Intent::Looks)?;
         }
-        if self.below.names.turns().before_open(cx, inode.id)? && Opener::changes_nothing(flags) {
+        if self.services.names.turns().before_open(cx, inode.id)? && Opener::changes_nothing(flags)
+        {
             // The open that follows meets any error again.
             if let Ok((opened, _)) = file.open_on_origin(cx, OFlag::O_RDONLY) {
                 keep_for_a_lock(&file, opened);
@@ -156,8 +161,8 @@ impl Opener {
             }
         }
         // What the origin says of a file is no news while it is being written here.
-        if self.below.settings.get().cto && !cx.stale_ok && file.has_writers() {
-            let turn = self.below.changes.turn(cx, &file)?;
+        if self.services.settings.get().cto && !cx.stale_ok && file.has_writers() {
+            let turn = self.services.changes.turn(cx, &file)?;
             let _ = turn.settle(cx);
             file.keep_own_writes(cx);
         }
@@ -183,7 +188,7 @@ impl Opener {
     }
 
     fn count(&self, cx: &Context, handle: &Handle, hit: bool) {
-        let activity = &self.below.activity;
+        let activity = &self.services.activity;
         if hit { &activity.hits } else { &activity.misses }.add(1);
         if let Route::Passthrough(_) = handle.route {
             activity.passthrough_opens.add(1);
@@ -196,7 +201,7 @@ impl Opener {
         if let Some(file) = kept {
             return Ok(file.open());
         }
-        let file = self.below.content.file(record.id)?;
+        let file = self.services.content.file(record.id)?;
         record.state.lock().file = Some(file.clone());
         Ok(file.open())
     }
@@ -214,10 +219,11 @@ impl Opener {
         let in_full = || {
             let whole = file.has_whole_copy(cx)?;
             cx.need(if whole { Reach::Memory } else { Reach::Disk })?;
-            self.below.fetch.opening_file(cx, &file, whole);
+            self.services.fetch.opening_file(cx, &file, whole);
             file.make_readable(cx, whole, to_run)
         };
-        let Readable { who, copy, hit } = if to_run && self.below.settings.get().origin_decides() {
+        let Readable { who, copy, hit } = if to_run && self.services.settings.get().origin_decides()
+        {
             in_full()
         } else {
             file.hit(cx)?.map_or_else(in_full, Ok)
@@ -228,13 +234,13 @@ impl Opener {
         let offered = copy.as_deref().filter(|copy| {
             copy.size() >= LARGE
                 && !needs_pages
-                && ruled_out_by(&self.below.settings.get()).is_none()
+                && ruled_out_by(&self.services.settings.get()).is_none()
                 && !self.exports.are_in_use(cx)
                 && file.is_verified(copy)
         });
         let route = self.route(record, inode.view, &file, needs_pages, offered)?;
         if !hit && copy.is_some() {
-            self.below.fetch.fill_rest(&file, &who, Fetched::Stored);
+            self.services.fetch.fill_rest(&file, &who, Fetched::Stored);
         }
         Ok((Handle::new(file.clone(), inode, who, route), hit))
     }
@@ -248,7 +254,7 @@ impl Opener {
         needs_pages: bool,
         copy: Option<&Copy>,
     ) -> Result<Route> {
-        let (Below { runtime, copies, .. }, notifier) = (&*self.below, &self.inodes.notifier);
+        let (Services { runtime, copies, .. }, notifier) = (&*self.services, &self.inodes.notifier);
         let (facts, inode) = (file.facts(), Inode { id: record.id, view });
         let mut state = record.state.lock();
         if let Some(backing) = state.views.backing_of(view) {
@@ -268,7 +274,7 @@ impl Opener {
         state.switch_to(view);
         let candidate = copy.filter(|copy| {
             facts.copy == Some(copy.place())
-                && copy.place().shelf != Shelf::Partial
+                && copy.place().state != CopyState::Partial
                 && state.views.may_pass_through(runtime.now())
                 && facts.certainty != Certainty::Doubtful
         });
@@ -289,21 +295,23 @@ impl Opener {
         file: OpenFile,
         flags: OFlag,
     ) -> Result<Opening> {
-        self.below.changes.admit(cx)?;
+        self.services.changes.admit(cx)?;
         // The kernel checks O_RDONLY with O_TRUNC only after we have truncated.
         if record.state.lock().is_running() && flags & OFlag::O_ACCMODE == OFlag::O_RDONLY {
             return Err(Errno::ETXTBSY.into());
         }
         let since = file.facts().displaced;
-        self.below.changes.check(cx, |cx| self.inodes.confirm_names(cx, inode.id, usize::MAX))?;
+        self.services
+            .changes
+            .check(cx, |cx| self.inodes.confirm_names(cx, inode.id, usize::MAX))?;
         let route = self.route(record, inode.view, &file, true, None)?;
         let mut handle = Handle::new(file, inode, cx.who().clone(), route);
         let emptied = flags.contains(OFlag::O_TRUNC);
-        let descriptor = self.below.changes.open(cx, &handle.file, flags, since)?;
+        let descriptor = self.services.changes.open(cx, &handle.file, flags, since)?;
         if descriptor.can_read() && !emptied {
             handle
                 .file
-                .prove(cx, self.below.settings.get().cto)
+                .prove(cx, self.services.settings.get().cto)
                 .or_else(|error| if error == Error::Offline { Ok(()) } else { Err(error) })?;
         }
         if !emptied {
@@ -322,7 +330,7 @@ impl Opener {
 
     /// Gives the handle the descriptor on the origin that its writes go through.
     fn attach_descriptor(&self, cx: &Context, handle: &mut Handle, descriptor: OriginFile) {
-        let Below { names, changes, runtime, .. } = &*self.below;
+        let Services { names, changes, runtime, .. } = &*self.services;
         if descriptor.can_read() {
             names.rights().grant_to_writer(cx, handle.file.watch());
         }
@@ -354,7 +362,7 @@ impl Opener {
         new: NewMode,
     ) -> Result<(Entry, Opening)> {
         let change = Change::Create { parent, name, flags: origin_flags(flags), new };
-        let created = self.below.changes.submit(cx, &change)?.created()?;
+        let created = self.services.changes.submit(cx, &change)?.created()?;
         let (id, attr) = (created.file.id(), created.attr);
         let record = self.inodes.brief(id);
         let file = self.file(&record)?;
@@ -371,7 +379,7 @@ impl Opener {
             && attr.mode & 0o400 != 0
             && (attr.uid == cx.caller.uid || attr.mode & 0o044 == 0o044)
         {
-            self.below.names.rights().grant_to_writer(cx, handle.file.watch());
+            self.services.names.rights().grant_to_writer(cx, handle.file.watch());
         }
         self.attach_descriptor(cx, &mut handle, created.descriptor);
         handle.writer().into_iter().for_each(|writer| writer.note_write());
@@ -413,7 +421,9 @@ impl Opener {
                 needs_flush: has_writers || state.locks.strong_count() > 0,
             }
         });
-        opened.inspect(|opened| handle.note(&self.below.memo, opened.handle.number)).ok_or(STALE)
+        opened
+            .inspect(|opened| handle.note(&self.services.crash_state, opened.handle.number))
+            .ok_or(STALE)
     }
 
     pub fn announce_created(
@@ -463,7 +473,7 @@ impl Opener {
         let file = self.file(&record)?;
         let whole = file.has_whole_copy(cx)?;
         cx.need(if whole { Reach::Memory } else { Reach::Disk })?;
-        self.below.fetch.opening_file(cx, &file, whole);
+        self.services.fetch.opening_file(cx, &file, whole);
         file.touch();
         let (who, route) = (cx.who().clone(), record.state.lock().views.use_pages());
         let handle = Arc::new(Handle::new(file, id.inode, who, route));
@@ -478,7 +488,7 @@ impl Opener {
         {
             kept.fetch_add(1, Relaxed);
             let (inodes, kept) = (self.inodes.clone(), kept.clone());
-            self.below.runtime.after(UNOPENED_KEPT.1, move || {
+            self.services.runtime.after(UNOPENED_KEPT.1, move || {
                 drop(inodes.peek(id.inode.id, |_, state| state.remove(UNOPENED)));
                 kept.fetch_sub(1, Relaxed);
             });

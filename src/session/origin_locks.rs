@@ -1,4 +1,4 @@
-//! Repeats one owner's locks on its descriptor, in the way that the origin's habits call for.
+//! Repeats one owner's locks on its descriptor, in the way that the origin's capabilities call for.
 
 use super::lock_table::Owner;
 use crate::call::Context;
@@ -8,7 +8,7 @@ use nix::errno::Errno;
 
 /// Where the origin has no locks, ours alone decide.
 pub(super) fn unless_lockless<T: Default>(file: &OriginFile, result: Result<T>) -> Result<T> {
-    let has_locks = matches!(file.habits().locking, Locking::Shared | Locking::Mandatory);
+    let has_locks = matches!(file.capabilities().locking, Locking::Shared | Locking::Mandatory);
     match result {
         Err(Error::Os(Errno::ENOSYS | Errno::EOPNOTSUPP)) => Ok(T::default()),
         Err(Error::Os(Errno::ENOLCK)) if !has_locks => Ok(T::default()),
@@ -20,7 +20,7 @@ pub(super) fn unless_lockless<T: Default>(file: &OriginFile, result: Result<T>) 
 /// that the descriptor is not open for.
 fn is_flock(file: &OriginFile, owner: Owner, kind: LockKind) -> bool {
     let fits = if kind == LockKind::Exclusive { file.can_write() } else { file.can_read() };
-    owner.is_flock() && (file.habits().flock_apart || !fits)
+    owner.is_flock() && (file.capabilities().flock_apart || !fits)
 }
 
 /// Takes `lock` for an owner who has `held`. EAGAIN says that someone else's is in the way, and
@@ -31,9 +31,9 @@ pub(super) fn take(
     (owner, lock): (Owner, &Lock),
     held: &[Lock],
 ) -> Result<()> {
-    let (habits, exclusive) = (file.habits(), lock.kind == LockKind::Exclusive);
+    let (capabilities, exclusive) = (file.capabilities(), lock.kind == LockKind::Exclusive);
     // SMB's client would grant this by itself, and later lose both locks on the server.
-    if habits.locking == Locking::Mandatory
+    if capabilities.locking == Locking::Mandatory
         && exclusive
         && held.iter().any(|own| own.overlaps(lock))
     {

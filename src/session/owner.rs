@@ -10,7 +10,7 @@ use super::io::Io;
 use super::kernel::{Inode, Kernel};
 use super::locking::Locking;
 use super::opening::Opener;
-use super::parts::Below;
+use super::parts::Services;
 use super::passthrough;
 use super::size::WAKING;
 use super::taking_over::{Released, Taker};
@@ -25,7 +25,7 @@ use std::sync::Arc;
 use std::sync::mpsc::Receiver;
 
 pub(crate) struct Session {
-    below: Arc<Below>,
+    services: Arc<Services>,
     inodes: Arc<Inodes>,
     opener: Arc<Opener>,
     attributes: Attributes,
@@ -38,18 +38,18 @@ pub(crate) struct Session {
 
 impl Session {
     /// `life` counts the processes that have served the mount before.
-    pub fn new(below: Arc<Below>, life: u64) -> Session {
-        let inodes = Inodes::new(below.runtime, below.names.clone(), life);
-        let exports = Arc::new(Exports::new(below.clone()));
-        let opener = Arc::new(Opener::new(below.clone(), inodes.clone(), exports.clone()));
+    pub fn new(services: Arc<Services>, life: u64) -> Session {
+        let inodes = Inodes::new(services.runtime, services.names.clone(), life);
+        let exports = Arc::new(Exports::new(services.clone()));
+        let opener = Arc::new(Opener::new(services.clone(), inodes.clone(), exports.clone()));
         Session {
-            attributes: Attributes::new(below.clone(), inodes.clone(), opener.clone()),
-            io: Io::new(below.clone(), inodes.clone(), opener.clone()),
-            locking: Locking::new(below.clone(), inodes.clone(), opener.clone()),
-            folders: Folders::new(below.clone(), inodes.clone(), exports.clone()),
-            inheritance: Inheritance::new(below.clone(), inodes.clone()),
+            attributes: Attributes::new(services.clone(), inodes.clone(), opener.clone()),
+            io: Io::new(services.clone(), inodes.clone(), opener.clone()),
+            locking: Locking::new(services.clone(), inodes.clone(), opener.clone()),
+            folders: Folders::new(services.clone(), inodes.clone(), exports.clone()),
+            inheritance: Inheritance::new(services.clone(), inodes.clone()),
             exports,
-            below,
+            services,
             inodes,
             opener,
         }
@@ -86,13 +86,13 @@ impl Session {
     pub fn connect(&self, kernel: Arc<dyn Kernel>) {
         self.inodes.notifier.connect(kernel);
         let Some(asked) = self.inodes.notifier.kernel().cloned() else { return };
-        self.below.names.memory().ask_kernel_by(move |id| asked.holds(Inode { id, view: 0 }));
+        self.services.names.memory().ask_kernel_by(move |id| asked.holds(Inode { id, view: 0 }));
     }
 
     pub fn before_naming(&self, cx: &Context, id: NodeId) -> Result<()> {
         self.exports.make_findable(cx, id)?;
         // With `fastopen` the kernel alone checks the mode, so no invalidation may cross its asking for that.
-        if self.below.settings.get().fastopen {
+        if self.services.settings.get().fastopen {
             self.inodes.notifier.await_pages(cx, id)
         } else {
             Ok(())
@@ -109,14 +109,14 @@ impl Session {
 
     /// With `fastopen` a file's use shows only in the kernel's asking about it again.
     pub fn note_interest(&self, id: NodeId) {
-        if self.below.settings.get().fastopen {
-            self.below.content.touch(id);
+        if self.services.settings.get().fastopen {
+            self.services.content.touch(id);
         }
     }
 
     /// The kernel asks for a link's target in the same way whether it is to be shown or followed.
     pub fn read_link(&self, cx: &Context, id: NodeId) -> Result<Name> {
-        let names = &self.below.names;
+        let names = &self.services.names;
         let target = names.lookups().read_link(cx, id)?;
         if names.memory().facts(id)?.attr.traits.contains(Traits::NOSYMFOLLOW) {
             SystemCall::of(cx.caller.pid).filter(SystemCall::reads_a_link).ok_or(Errno::ELOOP)?;
@@ -153,10 +153,12 @@ impl Session {
 
     /// Why no file is opened on passthrough, if that is so.
     pub fn passthrough_obstacle(&self) -> Option<String> {
-        match passthrough::ruled_out_by(&self.below.settings.get()) {
+        match passthrough::ruled_out_by(&self.services.settings.get()) {
             Some(reason) => Some(reason.to_owned()),
-            _ if self.below.names.store().is_exported() => Some("the mount is exported".to_owned()),
-            _ => passthrough::obstacle(&**self.inodes.notifier.kernel()?, &self.below.copies),
+            _ if self.services.names.store().is_exported() => {
+                Some("the mount is exported".to_owned())
+            }
+            _ => passthrough::obstacle(&**self.inodes.notifier.kernel()?, &self.services.copies),
         }
     }
 
@@ -178,7 +180,7 @@ impl Session {
 
     /// No request may be answered from now on.
     pub fn hand_over(&self, packer: &mut Packer) -> (state::Session, Leftovers) {
-        handing_over::describe(&self.below, (&self.inodes, &self.folders), packer)
+        handing_over::describe(&self.services, (&self.inodes, &self.folders), packer)
     }
 
     /// To be called once the kernel is connected, and before any request. `released` brings the files that
@@ -189,8 +191,8 @@ impl Session {
         fds: &mut Unpacked,
         released: Receiver<Released>,
     ) {
-        let Session { below, inodes, opener, locking, folders, inheritance, .. } = self;
-        Taker { below, inodes, opener, locking, folders, inheritance }
+        let Session { services, inodes, opener, locking, folders, inheritance, .. } = self;
+        Taker { services, inodes, opener, locking, folders, inheritance }
             .take_over(session, fds, released);
     }
 }

@@ -4,19 +4,19 @@ use crate::activity::Activity;
 use crate::changes::Changes;
 use crate::content::Content;
 use crate::copies::Copies;
+use crate::crash_state::CrashState;
 use crate::fetch::Scheduler;
-use crate::memo::Memo;
 use crate::names::Names;
 use crate::origin::Origin;
 use crate::settings::Settings;
 use crate::work::Runtime;
 use std::sync::Arc;
 
-pub(crate) struct Below {
+pub(crate) struct Services {
     pub runtime: Runtime,
     pub settings: Settings,
     pub activity: Arc<Activity>,
-    pub memo: Memo,
+    pub crash_state: CrashState,
     pub origin: Origin,
     pub copies: Arc<Copies>,
     pub names: Arc<Names>,

@@ -34,7 +34,7 @@ pub(super) enum Life {
     Retired,
 }
 
-pub(super) struct State {
+pub(super) struct InodeState {
     pub life: Life,
     pub size: KernelSize,
     /// A timer will send what `size` holds back.
@@ -58,14 +58,14 @@ pub(super) struct State {
 
 pub(super) struct Record {
     pub id: NodeId,
-    pub state: Mutex<State>,
+    pub state: Mutex<InodeState>,
     /// Raised when a reply that concerns the size has been sent.
     pub replied: Signal,
 }
 
-impl State {
-    pub fn new(size: KernelSize, pages: Option<Generation>, last_number: u64) -> State {
-        State {
+impl InodeState {
+    pub fn new(size: KernelSize, pages: Option<Generation>, last_number: u64) -> InodeState {
+        InodeState {
             life: Life::Busy(1),
             size,
             is_reminded: false,

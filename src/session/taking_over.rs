@@ -8,7 +8,7 @@ use super::kernel::Inode;
 use super::lock_table::Owner;
 use super::locking::Locking;
 use super::opening::Opener;
-use super::parts::Below;
+use super::parts::Services;
 use super::passthrough::{Backing, Route};
 use super::record::{HandleId, Record};
 use crate::call::{Context, Reach, Who};
@@ -36,7 +36,7 @@ const RECENT: Duration = Duration::from_secs(600);
 pub(crate) type Released = (NodeId, Vec<(u64, i32)>);
 
 pub(super) struct Taker<'a> {
-    pub below: &'a Arc<Below>,
+    pub services: &'a Arc<Services>,
     pub inodes: &'a Arc<Inodes>,
     pub opener: &'a Opener,
     pub locking: &'a Locking,
@@ -65,7 +65,8 @@ impl Taker<'_> {
     ) {
         let (cx, notifier) = (Context::new(Who::Owner, Reach::Disk), &self.inodes.notifier);
         let hold = |ids: Vec<u64>| -> FxHashMap<_, _> {
-            let held = self.below.names.lookups().hold_all(ids.into_iter().map(NodeId).collect());
+            let held =
+                self.services.names.lookups().hold_all(ids.into_iter().map(NodeId).collect());
             held.into_iter().flatten().map(|held| (held.id.0, held)).collect()
         };
         let mut awaited = Vec::new();
@@ -99,7 +100,7 @@ impl Taker<'_> {
         for (parent, name) in &session.stale_names {
             notifier.stale_name(Link::new(NodeId(*parent), name.0.as_os_str()), Loss::Possible);
         }
-        bar(self.below.clone(), (awaited, self.inheritance.awaiting.clone()), released);
+        bar(self.services.clone(), (awaited, self.inheritance.awaiting.clone()), released);
     }
 
     fn file(
@@ -109,11 +110,15 @@ impl Taker<'_> {
         left: &state::File,
         fds: &mut Unpacked,
     ) -> Result<Option<Awaited>> {
-        let (Below { origin, changes, .. }, id) = (&**self.below, held.id);
+        let (Services { origin, changes, .. }, id) = (&**self.services, held.id);
         // The dead process may have stored a smaller size that the kernel had yet to take.
-        let now = Stamp::from(self.below.runtime.wall());
-        let may_have_shrunk =
-            self.below.names.memory().facts(id).is_ok_and(|it| now.since(it.attr.mtime) < RECENT);
+        let now = Stamp::from(self.services.runtime.wall());
+        let may_have_shrunk = self
+            .services
+            .names
+            .memory()
+            .facts(id)
+            .is_ok_and(|it| now.since(it.attr.mtime) < RECENT);
         self.inodes.adopt(held, left.size.or(may_have_shrunk.then_some(u64::MAX)));
         let record = self.inodes.brief(id);
         let file = self.opener.file(&record)?;
@@ -128,7 +133,7 @@ impl Taker<'_> {
             left.backings.iter().filter_map(|it| self.backing(cx, &file, it, fds)).collect();
         let mut state = record.state.lock();
         if left.size.is_none() {
-            state.size.resent(self.below.runtime.now());
+            state.size.resent(self.services.runtime.now());
         }
         state.size.is_inherited = left.size.is_none() || left.is_size_inherited;
         state.views.current = left.view.unwrap_or(0);
@@ -139,7 +144,7 @@ impl Taker<'_> {
         for handle in &left.handles {
             let made = Arc::new(self.handle(&record, &file, handle, (&descriptors, &backings)));
             record.state.lock().restore(handle.number, made.clone());
-            made.note(&self.below.memo, handle.number);
+            made.note(&self.services.crash_state, handle.number);
             let name = HandleId { inode: made.inode, number: handle.number };
             self.inheritance.handles.lock().insert(handle.request, Made::File(name));
             handles.push((handle.number, made));
@@ -170,7 +175,7 @@ impl Taker<'_> {
         left: &state::Backing,
         fds: &mut Unpacked,
     ) -> Option<Arc<Backing>> {
-        let (copies, now) = (&self.below.copies, file.facts().generation);
+        let (copies, now) = (&self.services.copies, file.facts().generation);
         let mut opened =
             |fd| copies.inherit(file.id(), file.facts().copy, fds.take(fd).map(Into::into));
         let (backing_file, generation) = match left.file {
@@ -194,7 +199,7 @@ impl Taker<'_> {
         left: &state::Handle,
         (descriptors, backings): (&[Arc<OriginFile>], &[Arc<Backing>]),
     ) -> Handle {
-        let Below { origin, changes, runtime, .. } = &**self.below;
+        let Services { origin, changes, runtime, .. } = &**self.services;
         let (state, who) = (record.state.lock(), Who::described(&left.user));
         let route = match backings.iter().find(|backing| Some(backing.number) == left.backing) {
             Some(backing) => Route::Passthrough(backing.clone()),
@@ -249,7 +254,7 @@ impl Awaited {
 
 /// Returns once each file has its barrier, and lifts those as `released` says.
 fn bar(
-    below: Arc<Below>,
+    services: Arc<Services>,
     (awaited, awaiting): (Vec<Awaited>, Arc<()>),
     released: mpsc::Receiver<Released>,
 ) {
@@ -257,10 +262,11 @@ fn bar(
         file.writers().for_each(|(_, handle, _)| _ = handle.note_unsent());
     }
     let (in_place, is_in_place) = mpsc::channel::<()>();
-    below.runtime.spawn({
-        let below = below.clone();
+    services.runtime.spawn({
+        let services = services.clone();
         move || {
-            let barriers = below.changes.bar(awaited.iter().map(|it| (it.file.clone(), it.size)));
+            let barriers =
+                services.changes.bar(awaited.iter().map(|it| (it.file.clone(), it.size)));
             let ids: Vec<_> = awaited.iter().map(|it| it.file.id()).collect();
             let mut left: FxHashMap<_, _> =
                 ids.into_iter().zip(awaited.into_iter().zip(barriers)).collect();

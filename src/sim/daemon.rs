@@ -9,7 +9,7 @@ use crate::disk::CacheDisk;
 use crate::fs::{Fs, Parts};
 use crate::names::Store;
 use crate::origin::Origin;
-use crate::pending::Book;
+use crate::pending::Journal;
 use crate::quota::Quota;
 use std::fs;
 use std::os::unix::fs::FileExt;
@@ -67,8 +67,8 @@ impl Daemon {
         let copies =
             Arc::new(Copies::new(RUNTIME, Quota::new(&options, CacheDisk::DIRECT).unwrap()));
         let layout = Layout::claim(&copies.quota.cache_dir, &copies.quota.id_dir).unwrap();
-        let book = Book::new(RUNTIME, copies.clone());
-        book.open().unwrap();
+        let journal = Journal::new(RUNTIME, copies.clone());
+        journal.open().unwrap();
         let store = Store::new(RUNTIME, &options, copies.clone());
         store.attach();
         let origin = Origin::new(Box::new(Scripted(client.clone())), RUNTIME, String::new(), false);
@@ -85,7 +85,7 @@ impl Daemon {
             origin,
             store,
             copies,
-            book,
+            journal,
             access_log: None,
             continuity: Default::default(),
         });
@@ -107,7 +107,7 @@ impl Daemon {
 
     /// The same, but the log of pending changes loses some or all of what has not been flushed.
     pub fn lose_power(self) -> Result<Remains, String> {
-        let durable = self.fs.changes.pending().book().durable_part();
+        let durable = self.fs.changes.pending().journal().durable_part();
         let durable = durable.map(|(path, length)| {
             (path.strip_prefix(self.cache.path()).unwrap().to_owned(), length)
         });

@@ -16,13 +16,13 @@ pub(super) fn reserved<T>(count: usize) -> Vec<T> {
     block
 }
 
-enum Slot<T> {
+enum Bucket<T> {
     Used(T),
     Free { next: Id },
 }
 
 pub(super) struct Slots<T> {
-    block: Vec<Slot<T>>,
+    block: Vec<Bucket<T>>,
     /// Slots from here on are unused, though they may still hold items from before a purge.
     fresh: Id,
     free: Id,
@@ -45,15 +45,15 @@ impl<T> Slots<T> {
     pub fn add(&mut self, item: T) -> Id {
         self.len += 1;
         let id: Id = match self.block.get(self.free as usize) {
-            Some(&Slot::Free { next }) => std::mem::replace(&mut self.free, next),
+            Some(&Bucket::Free { next }) => std::mem::replace(&mut self.free, next),
             _ => {
                 self.fresh += 1;
                 self.fresh - 1
             }
         };
         match self.block.get_mut(id as usize) {
-            Some(slot) => *slot = Slot::Used(item),
-            None => self.block.push(Slot::Used(item)),
+            Some(slot) => *slot = Bucket::Used(item),
+            None => self.block.push(Bucket::Used(item)),
         }
         id
     }
@@ -61,9 +61,9 @@ impl<T> Slots<T> {
     pub fn take(&mut self, id: Id) -> T {
         let next: Id = std::mem::replace(&mut self.free, id);
         self.len -= 1;
-        match std::mem::replace(&mut self.block[id as usize], Slot::Free { next }) {
-            Slot::Used(item) => item,
-            Slot::Free { .. } => unreachable!("a slot was freed twice"),
+        match std::mem::replace(&mut self.block[id as usize], Bucket::Free { next }) {
+            Bucket::Used(item) => item,
+            Bucket::Free { .. } => unreachable!("a slot was freed twice"),
         }
     }
 
@@ -78,8 +78,8 @@ impl<T> Index<Id> for Slots<T> {
 
     fn index(&self, id: Id) -> &T {
         match &self.block[id as usize] {
-            Slot::Used(item) => item,
-            Slot::Free { .. } => unreachable!("a link leads to a free slot"),
+            Bucket::Used(item) => item,
+            Bucket::Free { .. } => unreachable!("a link leads to a free slot"),
         }
     }
 }
@@ -87,8 +87,8 @@ impl<T> Index<Id> for Slots<T> {
 impl<T> IndexMut<Id> for Slots<T> {
     fn index_mut(&mut self, id: Id) -> &mut T {
         match &mut self.block[id as usize] {
-            Slot::Used(item) => item,
-            Slot::Free { .. } => unreachable!("a link leads to a free slot"),
+            Bucket::Used(item) => item,
+            Bucket::Free { .. } => unreachable!("a link leads to a free slot"),
         }
     }
 }

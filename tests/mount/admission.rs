@@ -21,28 +21,28 @@ fn a_backup_spares_daily_files_and_new_work_still_gets_in() {
 #[test]
 fn with_fastopen_a_loop_keeps_a_fixed_part_too() {
     let count = CACHE_PIECES * 3 / 2;
-    let shelves = Shelves::new(&[("set", count)], "ro,fastopen,actimeo=forever");
+    let data = DataSets::new(&[("set", count)], "ro,fastopen,actimeo=forever");
     let pass = |seed| {
-        (0..count).for_each(|n| drop_pages(shelves.mount.at(format!("set/{n}"))));
-        shelves.pass("set", shuffled(0..count, seed))
+        (0..count).for_each(|n| drop_pages(data.mount.at(format!("set/{n}"))));
+        data.pass("set", shuffled(0..count, seed))
     };
     let shares: Vec<_> = (0..4).map(pass).collect();
     assert!(shares[2..].iter().all(|share| *share <= 1.0 / 3.0 + 0.12), "{shares:?}");
 }
 
 /// A cache that is full of files which have been read twice, beside 40 others.
-fn full_of_daily_files() -> Shelves {
-    let shelves = Shelves::new(&[("daily", CACHE_PIECES), ("other", 40)], "");
-    (0..2).for_each(|_| _ = shelves.pass("daily", 0..CACHE_PIECES));
-    shelves
+fn full_of_daily_files() -> DataSets {
+    let data = DataSets::new(&[("daily", CACHE_PIECES), ("other", 40)], "");
+    (0..2).for_each(|_| _ = data.pass("daily", 0..CACHE_PIECES));
+    data
 }
 
 #[test]
 fn a_file_that_is_turned_away_calls_no_cleaner_and_status_says_why() {
-    let shelves = full_of_daily_files();
-    let mount = &shelves.mount;
+    let data = full_of_daily_files();
+    let mount = &data.mount;
     assert!(mount.status()["turning_away_reason"].is_null());
-    assert_eq!(shelves.pass("other", 0..20), 1.0);
+    assert_eq!(data.pass("other", 0..20), 1.0);
     fs::write(mount.at("written"), seeded(1, 5 * MIB)).unwrap();
     assert_bytes(&mount.read("written"), &seeded(1, 5 * MIB));
     assert_eq!((mount.stat("violations"), mount.copies().len()), (0, CACHE_PIECES));
@@ -52,33 +52,33 @@ fn a_file_that_is_turned_away_calls_no_cleaner_and_status_says_why() {
     assert!(mount.status()["turning_away_reason"].is_string());
 
     run(nearcache().arg("set").arg(mount.root()).arg("admit=all"));
-    shelves.pass("other", 20..40);
+    data.pass("other", 20..40);
     mount.wait_for_copy("other/39");
     assert!(mount.status()["turning_away_reason"].is_null());
 }
 
 #[test]
 fn warm_is_never_turned_away() {
-    let shelves = full_of_daily_files();
-    shelves.mount.command(&["warm"], "other");
-    assert_eq!(shelves.pass("other", 0..40), 0.0);
+    let data = full_of_daily_files();
+    data.mount.command(&["warm"], "other");
+    assert_eq!(data.pass("other", 0..40), 0.0);
 }
 
 #[test]
 fn the_history_outlasts_a_remount_and_may_be_damaged() {
-    let mut shelves = full_of_daily_files();
-    let sizing = shelves.mount.stats()["sizing"].clone();
-    shelves.mount.remount();
-    assert_eq!(shelves.mount.stats()["sizing"], sizing);
-    shelves.pass("other", 0..20);
-    assert_eq!(shelves.mount.stat("violations"), 0);
+    let mut data = full_of_daily_files();
+    let sizing = data.mount.stats()["sizing"].clone();
+    data.mount.remount();
+    assert_eq!(data.mount.stats()["sizing"], sizing);
+    data.pass("other", 0..20);
+    assert_eq!(data.mount.stat("violations"), 0);
 
-    shelves.mount.unmount();
-    sh(shelves.mount.id_dir(), "printf junk | dd of=history bs=1 seek=50 conv=notrunc status=none");
-    shelves.mount.start();
-    assert_eq!(shelves.mount.stats()["sizing"], serde_json::json!([]));
-    shelves.pass("other", 20..40);
-    shelves.mount.wait_for_copy("other/39");
+    data.mount.unmount();
+    sh(data.mount.id_dir(), "printf junk | dd of=history bs=1 seek=50 conv=notrunc status=none");
+    data.mount.start();
+    assert_eq!(data.mount.stats()["sizing"], serde_json::json!([]));
+    data.pass("other", 20..40);
+    data.mount.wait_for_copy("other/39");
 }
 
 #[test]

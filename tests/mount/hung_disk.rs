@@ -56,7 +56,7 @@ fn is_known_to_hang(mount: &Mount) {
 /// Waits until the disk has nothing but `count` whole copies, which the page count agrees with.
 #[track_caller]
 fn wait_for_only_copies(mount: &Mount, count: usize) {
-    let on = |shelf| files_under(mount.id_dir().join(shelf));
+    let on = |folder| files_under(mount.id_dir().join(folder));
     wait_until(&format!("{count} copies and their pages"), || {
         let whole = [on("files"), on("pinned")].concat();
         let pages = whole.iter().map(|copy| copy.1.div_ceil(4096)).sum();

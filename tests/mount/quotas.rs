@@ -220,7 +220,7 @@ fn deleted_but_open(mount: &Mount) -> u64 {
     let descriptors = fs::read_dir(format!("/proc/{}/fd", mount.pid())).unwrap().flatten();
     let is_copy = |fd: &PathBuf| {
         let under = |path: PathBuf| {
-            ["files", "partial"].iter().any(|shelf| path.starts_with(mount.id_dir().join(shelf)))
+            ["files", "partial"].iter().any(|folder| path.starts_with(mount.id_dir().join(folder)))
         };
         fs::read_link(fd).is_ok_and(under)
     };

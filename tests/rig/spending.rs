@@ -23,19 +23,22 @@ fn near_site() -> Site {
 }
 
 /// Numbered files in sets, with a folder for each set, and a mount that holds [`CACHE_PIECES`] of them.
-pub struct Shelves {
+pub struct DataSets {
     pub mount: Mount,
     pub site: Site,
 }
 
-impl Shelves {
-    pub fn new(sets: &[(&str, usize)], options: &str) -> Shelves {
+impl DataSets {
+    pub fn new(sets: &[(&str, usize)], options: &str) -> DataSets {
         let site = near_site();
         for (set, count) in sets {
             (0..*count).for_each(|n| site.put(format!("{set}/{n}"), piece(set, n)));
         }
         backdate_tree(&site.export);
-        Shelves { mount: site.mount(&format!("max_size={},{options}", CACHE_PIECES * PIECE)), site }
+        DataSets {
+            mount: site.mount(&format!("max_size={},{options}", CACHE_PIECES * PIECE)),
+            site,
+        }
     }
 
     /// Reads files of a set, and gives the bytes that came down as a share of the bytes read.
@@ -64,20 +67,20 @@ pub fn shuffled(files: Range<usize>, seed: u64) -> Vec<usize> {
 /// The share fetched in each of five passes over a set 1.5 times the cache.
 pub fn training(options: &str, shuffles: bool) -> Vec<f64> {
     let count = CACHE_PIECES * 3 / 2;
-    let shelves = Shelves::new(&[("set", count)], options);
+    let data = DataSets::new(&[("set", count)], options);
     let order = |pass| if shuffles { shuffled(0..count, pass) } else { (0..count).collect() };
-    (0..5).map(|pass| shelves.pass("set", order(pass))).collect()
+    (0..5).map(|pass| data.pass("set", order(pass))).collect()
 }
 
 /// The share of 20 MiB in daily use that is fetched again after a scan of 150 MiB, and the share of a
 /// new set of 50 MiB that its fourth pass fetches.
 pub fn backup_then_new_work(options: &str) -> (f64, f64) {
-    let shelves = Shelves::new(&[("daily", 80), ("backup", 600), ("new", 200)], options);
-    (0..3).for_each(|_| _ = shelves.pass("daily", 0..80));
-    shelves.pass("backup", 0..600);
-    let again = shelves.pass("daily", 0..80);
-    (0..3).for_each(|_| _ = shelves.pass("new", 0..200));
-    (again, shelves.pass("new", 0..200))
+    let data = DataSets::new(&[("daily", 80), ("backup", 600), ("new", 200)], options);
+    (0..3).for_each(|_| _ = data.pass("daily", 0..80));
+    data.pass("backup", 0..600);
+    let again = data.pass("daily", 0..80);
+    (0..3).for_each(|_| _ = data.pass("new", 0..200));
+    (again, data.pass("new", 0..200))
 }
 
 /// Files whose first and last 2 MiB are data.

@@ -53,7 +53,7 @@ fn start(holder: &Arc<Holder>, in_background: bool) -> Result<Running> {
     signals::on_termination(stop)?;
     spawner::start()?;
     let (plan, client, predecessor) = await_task(holder)?;
-    let client_error = client.as_ref().and_then(|client| client.hideout.state().error);
+    let client_error = client.as_ref().and_then(|client| client.hidden_mount.state().error);
     let (options, is_first) = (plan.options()?, predecessor.is_none());
     let (origin, mountpoint) = (escape(&plan.origin.0), escape(&plan.mountpoint.0));
     let daemon = Daemon::prepare(plan, options.clone(), client, predecessor)?;

@@ -43,7 +43,7 @@ pub(super) fn on_termination(action: fn()) -> io::Result<()> {
     unsafe {
         sigaction(Signal::SIGINT, &handler)?;
         sigaction(Signal::SIGTERM, &handler)?;
-        // A limit on the size of files then gives an error, for the memo as for the cache.
+        // A limit on the size of files then gives an error, for the crash state as for the cache.
         sigaction(
             Signal::SIGXFSZ,
             &SigAction::new(SigHandler::Handler(ignore), SaFlags::SA_RESTART, SigSet::empty()),

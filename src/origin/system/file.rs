@@ -9,7 +9,7 @@ use crate::call::Who;
 use crate::mounts::process::{nowhere, redirect};
 use crate::origin::attr::Stat;
 use crate::origin::backend::{Descriptor, Outcome, Passed};
-use crate::origin::habits::Habits;
+use crate::origin::capabilities::Capabilities;
 use crate::origin::values::{Freshness, Lock, LockKind};
 use bytes::Bytes;
 use nix::errno::Errno;
@@ -47,7 +47,7 @@ impl SystemFile {
         // While another descriptor writes to the file, NFS keeps its old pages even at an open. It would
         // send the whole of one that is written in part, over what others have put there.
         let writes = flags & OFlag::O_ACCMODE != OFlag::O_RDONLY && !flags.contains(OFlag::O_EXCL);
-        if writes && filesystem.habits.open_renews_attributes {
+        if writes && filesystem.capabilities.open_renews_attributes {
             let _ = posix_fadvise(&fd, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
         }
         SystemFile {
@@ -167,8 +167,8 @@ impl Descriptor for SystemFile {
         Ok(Box::new(SystemFile::new(fd, flags, self.filesystem)))
     }
 
-    fn habits(&self) -> Habits {
-        self.filesystem.habits
+    fn capabilities(&self) -> Capabilities {
+        self.filesystem.capabilities
     }
 
     fn to_pass_on(&self) -> Option<Passed<BorrowedFd<'_>>> {
@@ -189,7 +189,7 @@ impl Descriptor for SystemFile {
     }
 
     fn read(&self, who: &Who, offset: u64, length: usize, size: u64) -> Outcome<Bytes> {
-        call(who, || match self.filesystem.habits.pads_reads {
+        call(who, || match self.filesystem.capabilities.pads_reads {
             true => self.read_unpadded(offset, length, size),
             false => self.read_once(offset, length, size),
         })
@@ -198,7 +198,7 @@ impl Descriptor for SystemFile {
     fn write(&self, who: &Who, offset: u64, data: &[u8], append: bool) -> Outcome<usize> {
         call(who, || {
             self.set_status(OFlag::O_APPEND, append)?;
-            if self.filesystem.habits.pads_reads {
+            if self.filesystem.capabilities.pads_reads {
                 self.set_status(OFlag::O_DIRECT, false)?;
             }
             retry(|| pwrite(&self.fd, data, offset as i64))

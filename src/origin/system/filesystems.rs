@@ -1,7 +1,7 @@
-//! The filesystems at and under the origin's top folder, each with its own habits.
+//! The filesystems at and under the origin's top folder, each with its own capabilities.
 
 use crate::mounts::MountEntry;
-use crate::origin::habits::{Habits, Traits};
+use crate::origin::capabilities::{Capabilities, Traits};
 use rustc_hash::FxHashMap;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -12,7 +12,7 @@ pub(super) type Device = (u32, u32);
 
 #[derive(Clone, Copy)]
 pub(super) struct Filesystem {
-    pub habits: Habits,
+    pub capabilities: Capabilities,
     /// Keeps its inode numbers apart from the others'. The top's own is zero.
     pub mark: u64,
     /// Its root is itself a place where something is mounted on demand.
@@ -41,11 +41,11 @@ impl Filesystems {
             // Devices change from one mount to the next, but the place stays.
             let place = mount.mountpoint.strip_prefix(path).unwrap_or(Path::new(""));
             all.marks.entry(mount.device).or_insert(mark(place.as_os_str().as_bytes()));
-            let habits = Habits::of(&mount.fstype, &mount.options);
-            let is_trigger = habits.traits.contains(Traits::MAKES_NAMES)
+            let capabilities = Capabilities::of(&mount.fstype, &mount.options);
+            let is_trigger = capabilities.traits.contains(Traits::MAKES_NAMES)
                 && (mount.has_option("direct") || mount.has_option("offset"));
             let is_top = mount.id == top.id;
-            all.by_mount.insert(mount.id, Filesystem { habits, mark: 0, is_trigger, is_top });
+            all.by_mount.insert(mount.id, Filesystem { capabilities, mark: 0, is_trigger, is_top });
             due.extend(table.iter().filter(|below| {
                 below.parent_id == mount.id
                     && below.id != mount.id
@@ -56,8 +56,8 @@ impl Filesystems {
         all
     }
 
-    pub fn habits(&self) -> impl Iterator<Item = Habits> {
-        self.by_mount.values().map(|filesystem| filesystem.habits)
+    pub fn capabilities(&self) -> impl Iterator<Item = Capabilities> {
+        self.by_mount.values().map(|filesystem| filesystem.capabilities)
     }
 
     /// The mark is `None` for a device that no mount has, such as a btrfs subvolume's.

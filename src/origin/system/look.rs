@@ -4,7 +4,7 @@ use super::filesystems::{self, Filesystem};
 use super::root::Root;
 use super::sys::{self, FileHandle, retry};
 use crate::origin::attr::{Attr, Stamp, Stat};
-use crate::origin::habits::{Habits, Numbers, Traits};
+use crate::origin::capabilities::{Capabilities, Numbers, Traits};
 use crate::origin::identity::{Identity, Marks};
 use crate::origin::values::{Freshness, Listed};
 use nix::dir::{Dir, Type};
@@ -38,16 +38,17 @@ pub(super) fn locate(
     name: &OsStr,
     freshness: Freshness,
 ) -> Result<(Stat, Filesystem), Errno> {
-    let likely = root.habits();
+    let likely = root.capabilities();
     let mut found = ask(&likely, folder, name, freshness)?;
     let device = (found.stx_dev_major, found.stx_dev_minor);
-    let filesystem = root.filesystem(found.stx_mnt_id, device, |habits| {
+    let filesystem = root.filesystem(found.stx_mnt_id, device, |capabilities| {
         // A subvolume's id outlasts a reboot, and its device does not.
-        let id = (!habits.remote).then(|| filesystem_id(folder, name).ok()).flatten();
+        let id = (!capabilities.remote).then(|| filesystem_id(folder, name).ok()).flatten();
         filesystems::mark(&id.unwrap_or(libc::makedev(device.0, device.1)).to_le_bytes())
     })?;
-    if filesystem.habits.numbers == Numbers::WithBirth && likely.numbers != Numbers::WithBirth {
-        found = ask(&filesystem.habits, folder, name, freshness)?;
+    if filesystem.capabilities.numbers == Numbers::WithBirth && likely.numbers != Numbers::WithBirth
+    {
+        found = ask(&filesystem.capabilities, folder, name, freshness)?;
     }
     Ok((describe(&filesystem, &found, folder, name), filesystem))
 }
@@ -59,11 +60,11 @@ pub(super) fn look_on(
     freshness: Freshness,
 ) -> Result<Stat, Errno> {
     let itself = OsStr::new("");
-    Ok(describe(filesystem, &ask(&filesystem.habits, file, itself, freshness)?, file, itself))
+    Ok(describe(filesystem, &ask(&filesystem.capabilities, file, itself, freshness)?, file, itself))
 }
 
 fn ask(
-    habits: &Habits,
+    capabilities: &Capabilities,
     folder: BorrowedFd<'_>,
     name: &OsStr,
     freshness: Freshness,
@@ -73,7 +74,7 @@ fn ask(
         Freshness::Any => 0,
         Freshness::Forced => libc::AT_STATX_FORCE_SYNC,
     };
-    let birth = if habits.numbers == Numbers::WithBirth { libc::STATX_BTIME } else { 0 };
+    let birth = if capabilities.numbers == Numbers::WithBirth { libc::STATX_BTIME } else { 0 };
     retry(|| sys::statx(folder, name, flags, libc::STATX_BASIC_STATS | libc::STATX_MNT_ID | birth))
 }
 
@@ -90,21 +91,23 @@ fn describe(
     folder: BorrowedFd<'_>,
     name: &OsStr,
 ) -> Stat {
-    let (habits, has) = (&filesystem.habits, |mark: i32| found.stx_attributes & mark as u64 != 0);
+    let (capabilities, has) =
+        (&filesystem.capabilities, |mark: i32| found.stx_attributes & mark as u64 != 0);
     let is_folder = u32::from(found.stx_mode) & libc::S_IFMT == libc::S_IFDIR;
     let is_root = has(libc::STATX_ATTR_MOUNT_ROOT);
     // A key of an autofs map: a folder on which something is mounted when it is entered.
-    let is_key = is_folder && habits.traits.contains(Traits::MAKES_NAMES) && !is_root;
+    let is_key = is_folder && capabilities.traits.contains(Traits::MAKES_NAMES) && !is_root;
     let awaits_mount = has(libc::STATX_ATTR_AUTOMOUNT) || is_key || filesystem.is_trigger;
 
-    let born = (habits.numbers == Numbers::WithBirth && found.stx_mask & libc::STATX_BTIME != 0)
+    let born = (capabilities.numbers == Numbers::WithBirth
+        && found.stx_mask & libc::STATX_BTIME != 0)
         .then_some((found.stx_btime.tv_sec, found.stx_btime.tv_nsec));
-    let has_handles = matches!(habits.numbers, Numbers::WithHandle | Numbers::WithBirth);
+    let has_handles = matches!(capabilities.numbers, Numbers::WithHandle | Numbers::WithBirth);
     let handle =
         (has_handles && born.is_none()).then(|| FileHandle::of(folder, name).ok()).flatten();
     let handle = handle.as_ref().map(FileHandle::bytes);
     let marks = Marks { inode: found.stx_ino, filesystem: filesystem.mark, born, handle };
-    let identity = match Identity::new(habits, marks) {
+    let identity = match Identity::new(capabilities, marks) {
         _ if awaits_mount => Identity::default(),
         // A mount point shows one number, whether or not anything is mounted on it.
         identity if is_root && !filesystem.is_top => Identity { number: 0, ..identity },
@@ -124,7 +127,8 @@ fn describe(
         uid: found.stx_uid,
         gid: found.stx_gid,
         rdev: libc::makedev(found.stx_rdev_major, found.stx_rdev_minor) as u32,
-        traits: habits.traits | if awaits_mount { Traits::AWAITS_MOUNT } else { Traits::empty() },
+        traits: capabilities.traits
+            | if awaits_mount { Traits::AWAITS_MOUNT } else { Traits::empty() },
     };
     Stat { attr, device: libc::makedev(found.stx_dev_major, found.stx_dev_minor) as u32 }
 }

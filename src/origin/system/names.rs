@@ -10,7 +10,7 @@ use super::sys::{self, retry};
 use crate::call::Who;
 use crate::origin::attr::Stat;
 use crate::origin::backend::{Backend, Descriptor, Failure, Opened, Outcome, Passed, Subject};
-use crate::origin::habits::Habits;
+use crate::origin::capabilities::Capabilities;
 use crate::origin::source::{Source, Unreachable};
 use crate::origin::values::{
     AttrChange, Freshness, Listed, NewEntry, NewMode, OpenHow, Space, TimeChange,
@@ -103,7 +103,7 @@ impl Backend for System {
         };
         check(fstatvfs(&root).map(drop))?;
         let (mount, device) = sys::mount_of(root.as_fd())?;
-        if self.root.filesystem(mount, device, |_| 0)?.habits.fakes_statfs {
+        if self.root.filesystem(mount, device, |_| 0)?.capabilities.fakes_statfs {
             // No cache on the way has heard of this name.
             let name = format!(".nearcache-probe-{:016x}", fastrand::u64(..));
             check(sys::statx(root.as_fd(), name.as_ref(), 0, 0).map(drop))?;
@@ -115,8 +115,8 @@ impl Backend for System {
         self.root.source()
     }
 
-    fn habits(&self) -> Habits {
-        self.root.habits()
+    fn capabilities(&self) -> Capabilities {
+        self.root.capabilities()
     }
 
     fn adopt(&self, source: Source) {
@@ -126,8 +126,9 @@ impl Backend for System {
     fn take_up(&self, passed: Passed<OwnedFd>, flags: OFlag) -> Option<Box<dyn Descriptor>> {
         let Passed { fd, mark, is_on_top } = passed;
         let mount = sys::mount_of(fd.as_fd()).map(|(mount, _)| mount);
-        let habits = mount.map_or_else(|_| self.root.habits(), |mount| self.root.habits_of(mount));
-        let filesystem = Filesystem { habits, mark, is_trigger: false, is_top: is_on_top };
+        let capabilities = mount
+            .map_or_else(|_| self.root.capabilities(), |mount| self.root.capabilities_of(mount));
+        let filesystem = Filesystem { capabilities, mark, is_trigger: false, is_top: is_on_top };
         Some(Box::new(SystemFile::shared(fd, flags, filesystem)))
     }
 
@@ -139,7 +140,7 @@ impl Backend for System {
         self.at(who, path, |folder, name| {
             if freshness == Freshness::Forced
                 && !name.is_empty()
-                && self.habits().names_last_with_folder
+                && self.capabilities().names_last_with_folder
             {
                 look(&self.root, folder, "", freshness)?;
             }

@@ -1,6 +1,6 @@
 //! The ways to the origin's top folder, each with the table of the mounts there.
 
-use crate::mounts::{self, Hidden, Hideout, MountEntry, open_folder};
+use crate::mounts::{self, Hidden, HiddenMount, MountEntry, open_folder};
 use crate::origin::source::Unreachable;
 use nix::errno::Errno;
 use std::io;
@@ -13,7 +13,7 @@ pub(crate) enum Place {
     /// Our own mount covers that path, so only a descriptor from before leads there.
     Covered(PathBuf, OwnedFd),
     /// An origin by URL, whose client's mount is hidden.
-    Hidden(Arc<Hideout>),
+    Hidden(Arc<HiddenMount>),
 }
 
 /// The top folder as it is at one moment.
@@ -29,25 +29,25 @@ impl Place {
         Ok(match self {
             Place::Path(path) => Top { folder: open_folder(path)?, path, hidden: None },
             Place::Covered(path, held) => Top { folder: again(held)?, path, hidden: None },
-            Place::Hidden(hideout) => {
-                let hidden = hideout.mount().ok_or_else(|| self.explain(Unreachable::Bare))?;
+            Place::Hidden(hidden_mount) => {
+                let hidden = hidden_mount.mount().ok_or_else(|| self.explain(Unreachable::Bare))?;
                 Top { folder: again(&hidden.top)?, path: Path::new(""), hidden: Some(hidden) }
             }
         })
     }
 
     pub(super) fn hidden(&self) -> Option<Arc<Hidden>> {
-        if let Place::Hidden(hideout) = self { hideout.mount() } else { None }
+        if let Place::Hidden(hidden_mount) = self { hidden_mount.mount() } else { None }
     }
 
     /// A client of our own says more than the error of a call on its mount does.
     pub(super) fn explain(&self, why: Unreachable) -> Unreachable {
-        if let (Place::Hidden(hideout), Unreachable::Error(errno)) = (self, &why) {
-            hideout.note_failure(*errno);
+        if let (Place::Hidden(hidden_mount), Unreachable::Error(errno)) = (self, &why) {
+            hidden_mount.note_failure(*errno);
         }
         match (self, &why) {
-            (Place::Hidden(hideout), Unreachable::Bare | Unreachable::Error(_)) => {
-                hideout.state().error.map_or(why, Unreachable::Client)
+            (Place::Hidden(hidden_mount), Unreachable::Bare | Unreachable::Error(_)) => {
+                hidden_mount.state().error.map_or(why, Unreachable::Client)
             }
             _ => why,
         }

@@ -6,7 +6,7 @@ use super::filesystems::{Device, Filesystem, Filesystems};
 use super::place::{Place, table};
 use super::sys;
 use crate::mounts::Hidden;
-use crate::origin::habits::Habits;
+use crate::origin::capabilities::Capabilities;
 use crate::origin::source::{Match, Source, Unreachable};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -28,9 +28,9 @@ struct Known {
     mount_id: Option<u64>,
     filesystems: Filesystems,
     /// What all the filesystems that have been seen there can be relied on for.
-    habits: Option<Habits>,
-    /// By mount id, the habits of the mounts that descriptors from an earlier process are on.
-    passed: FxHashMap<u64, Option<Habits>>,
+    capabilities: Option<Capabilities>,
+    /// By mount id, the capabilities of the mounts that descriptors from an earlier process are on.
+    passed: FxHashMap<u64, Option<Capabilities>>,
     mount_table: File,
     /// The hidden mount that was last seen, for an origin by URL.
     hidden: Weak<Hidden>,
@@ -60,7 +60,7 @@ impl Root {
                 source,
                 mount_id: None,
                 filesystems: Filesystems::default(),
-                habits: None,
+                capabilities: None,
                 passed: FxHashMap::default(),
                 mount_table,
                 hidden: Weak::new(),
@@ -90,8 +90,8 @@ impl Root {
         known.source = Some(found);
         known.mount_id = Some(mount_id);
         known.filesystems = Filesystems::new(&table, mount, place.path(), device);
-        let top = known.habits.unwrap_or(Habits::of(&mount.fstype, &mount.options));
-        known.habits = Some(known.filesystems.habits().fold(top, Habits::and));
+        let top = known.capabilities.unwrap_or(Capabilities::of(&mount.fstype, &mount.options));
+        known.capabilities = Some(known.filesystems.capabilities().fold(top, Capabilities::and));
         Ok(place.folder)
     }
 
@@ -101,14 +101,14 @@ impl Root {
         &self,
         mount: u64,
         device: Device,
-        mark: impl FnOnce(&Habits) -> u64,
+        mark: impl FnOnce(&Capabilities) -> u64,
     ) -> Result<Filesystem, Errno> {
         let get = || self.known.lock().filesystems.get(mount, device);
         // The very call that asks may have mounted it.
         let (filesystem, known) =
             get().or_else(|| self.open().ok().and_then(|_| get())).ok_or(Errno::ESTALE)?;
         let mark = known.unwrap_or_else(|| {
-            let mark = mark(&filesystem.habits);
+            let mark = mark(&filesystem.capabilities);
             self.known.lock().filesystems.set_mark(device, mark);
             mark
         });
@@ -123,26 +123,29 @@ impl Root {
         self.known.lock().source.clone()
     }
 
-    pub fn habits(&self) -> Habits {
+    pub fn capabilities(&self) -> Capabilities {
         let known = self.known.lock();
-        known.habits.or(known.source.as_ref().map(Source::habits)).unwrap_or(Habits::UNKNOWN)
+        known
+            .capabilities
+            .or(known.source.as_ref().map(Source::capabilities))
+            .unwrap_or(Capabilities::UNKNOWN)
     }
 
     /// Goes by the mount table alone, since the origin may hang.
-    pub fn habits_of(&self, mount: u64) -> Habits {
+    pub fn capabilities_of(&self, mount: u64) -> Capabilities {
         let hidden = self.place.hidden();
         let find = || {
             let entry =
                 table(hidden.as_deref()).ok()?.into_iter().find(|entry| entry.id == mount)?;
-            Some(Habits::of(&entry.fstype, &entry.options))
+            Some(Capabilities::of(&entry.fstype, &entry.options))
         };
         let found = *self.known.lock().passed.entry(mount).or_insert_with(find);
-        found.unwrap_or_else(|| self.habits())
+        found.unwrap_or_else(|| self.capabilities())
     }
 
     pub fn adopt(&self, source: Source) {
         let mut known = self.known.lock();
-        (known.source, known.habits, known.mount_id) = (Some(source), None, None);
+        (known.source, known.capabilities, known.mount_id) = (Some(source), None, None);
     }
 
     /// Goes up whenever something is mounted or unmounted.

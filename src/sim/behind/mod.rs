@@ -85,7 +85,7 @@ fn play(plan: &Plan) -> Result<u64, String> {
     for (life, steps) in plan.crashes.iter().enumerate() {
         let last = runtime::steps().saturating_add(*steps);
         let is_over =
-            || Rc::strong_count(&model) == 1 && !daemon.fs.changes.pending().book().has_items();
+            || Rc::strong_count(&model) == 1 && !daemon.fs.changes.pending().journal().has_items();
         runtime::wait_for(Duration::from_secs(200), || runtime::steps() >= last || is_over());
         took = if life == 0 { runtime::steps() - began } else { took };
         model.borrow_mut().is_over = true;
@@ -150,7 +150,7 @@ fn play(plan: &Plan) -> Result<u64, String> {
             .then_some(())
             .ok_or(format!("shown: {path} gives {:?}", shown.map(|it| it.len())))?;
     }
-    (!daemon.fs.changes.pending().book().folder().exists() || !left.is_empty())
+    (!daemon.fs.changes.pending().journal().folder().exists() || !left.is_empty())
         .then_some(())
         .ok_or("log: it stays")?;
     drop(model);

@@ -49,7 +49,7 @@ pub struct Listing {
 }
 
 #[derive(Default)]
-pub struct State {
+pub struct InodeState {
     pub attr: Attr,
     pub valid_until: Tick,
     /// `fi->attr_version`: a reply to a request from before this is dropped.
@@ -79,7 +79,7 @@ pub struct State {
 pub struct Inode {
     pub name: session::Inode,
     pub connection: Arc<Connection>,
-    state: Mutex<State>,
+    state: Mutex<InodeState>,
 }
 
 /// `i_rwsem`.
@@ -107,7 +107,7 @@ impl Drop for Inode {
 
 impl Inode {
     pub fn new(connection: &Arc<Connection>, name: session::Inode, attr: Attr) -> Arc<Inode> {
-        let state = Mutex::new(State { attr, ..State::default() });
+        let state = Mutex::new(InodeState { attr, ..InodeState::default() });
         Arc::new(Inode { name, connection: connection.clone(), state })
     }
 
@@ -116,7 +116,7 @@ impl Inode {
     }
 
     /// Never hold it while another task can run.
-    pub fn state(&self) -> MutexGuard<'_, State> {
+    pub fn state(&self) -> MutexGuard<'_, InodeState> {
         self.state.try_lock().expect("the inode's state is locked already")
     }
 
@@ -125,7 +125,9 @@ impl Inode {
     }
 
     pub fn lock(self: &Arc<Self>) -> Locked {
-        runtime::wait_until(|| matches!(*self.state(), State { sharers: 0, exclusive: false, .. }));
+        runtime::wait_until(|| {
+            matches!(*self.state(), InodeState { sharers: 0, exclusive: false, .. })
+        });
         self.state().exclusive = true;
         Locked(self.clone())
     }
@@ -140,7 +142,7 @@ impl Inode {
         self.connection.races.lock().push(Raced { race, inode: self.number(), at: runtime::now() });
     }
 
-    fn move_version(&self, state: &mut State) {
+    fn move_version(&self, state: &mut InodeState) {
         state.version = self.connection.next_version();
         state.moved_by.push((state.version, runtime::cause()));
     }

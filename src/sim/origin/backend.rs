@@ -7,7 +7,7 @@ use super::server::{FileId, Place, Server, TOP};
 use crate::call::Who;
 use crate::origin::backend::{Backend, Opened, Outcome, Subject};
 use crate::origin::{
-    AttrChange, Freshness, Habits, Listed, NewEntry, NewMode, OpenHow, Source, Space, Stat,
+    AttrChange, Capabilities, Freshness, Listed, NewEntry, NewMode, OpenHow, Source, Space, Stat,
     TimeChange, Unreachable,
 };
 use crate::sim::runtime;
@@ -92,8 +92,8 @@ impl Backend for Scripted {
         Some(Source::scripted(self.0.ways.fstype, "server"))
     }
 
-    fn habits(&self) -> Habits {
-        Habits::of(self.0.ways.fstype, &[])
+    fn capabilities(&self) -> Capabilities {
+        Capabilities::of(self.0.ways.fstype, &[])
     }
 
     fn adopt(&self, _: Source) {}

@@ -5,7 +5,7 @@ use super::link::Trouble;
 use super::server::{FileId, Place};
 use crate::call::Who;
 use crate::origin::backend::{Descriptor, Outcome};
-use crate::origin::{Attr, Freshness, Habits, Lock, LockKind, Stat};
+use crate::origin::{Attr, Capabilities, Freshness, Lock, LockKind, Stat};
 use crate::sim::runtime;
 use crate::table::Tick;
 use bytes::Bytes;
@@ -122,8 +122,8 @@ impl Descriptor for ScriptedFile {
         ))
     }
 
-    fn habits(&self) -> Habits {
-        Habits::of(self.client.ways.fstype, &[])
+    fn capabilities(&self) -> Capabilities {
+        Capabilities::of(self.client.ways.fstype, &[])
     }
 
     fn read_directly(&self) {}

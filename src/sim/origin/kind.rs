@@ -1,4 +1,4 @@
-//! How each kind of origin behaves. `Ways` is what an origin does, and `Habits` is what the core
+//! How each kind of origin behaves. `Ways` is what an origin does, and `Capabilities` is what the core
 //! expects of it.
 
 use std::time::Duration;
@@ -15,7 +15,7 @@ pub enum Kind {
     Smb,
 }
 
-/// A further habit is a field here, and a branch where the server or the client shows it.
+/// A further quirk is a field here, and a branch where the server or the client shows it.
 #[derive(Clone, Copy)]
 pub struct Ways {
     pub fstype: &'static str,

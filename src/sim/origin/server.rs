@@ -3,7 +3,7 @@
 use super::kind::Ways;
 use super::rights::Rights;
 use crate::call::Who;
-use crate::origin::{Attr, Habits, Identity, Marks, Stamp};
+use crate::origin::{Attr, Capabilities, Identity, Marks, Stamp};
 use crate::sim::runtime::{self, Cause, trace};
 use crate::table::Tick;
 use nix::errno::Errno;
@@ -98,14 +98,14 @@ impl Server {
 
     pub fn attr(&self, id: FileId) -> Attr {
         let (file, size) = (&self.files[id], self.bytes(id).len() as u64);
-        let (habits, handle) = (Habits::of(self.ways.fstype, &[]), id.to_le_bytes());
+        let (capabilities, handle) = (Capabilities::of(self.ways.fstype, &[]), id.to_le_bytes());
         let handle = self.ways.reuses_numbers.then_some(&handle[..]);
         Attr {
             identity: Identity::new(
-                &habits,
+                &capabilities,
                 Marks { inode: file.number, handle, ..Marks::default() },
             ),
-            traits: habits.traits,
+            traits: capabilities.traits,
             size,
             blocks: size.div_ceil(512),
             mtime: file.mtime,
@@ -200,7 +200,7 @@ impl Server {
     }
 
     pub fn permit(&self, who: &Who, id: FileId, mask: i32) -> Result<(), Errno> {
-        let lets = || self.attr(id).modes_let(who, mask, &Habits::of(self.ways.fstype, &[]));
+        let lets = || self.attr(id).modes_let(who, mask, &Capabilities::of(self.ways.fstype, &[]));
         if self.keeps_rights && !lets() { Err(Errno::EACCES) } else { Ok(()) }
     }
 

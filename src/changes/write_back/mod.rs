@@ -16,4 +16,4 @@ mod route;
 mod way;
 
 pub(crate) use guards::Guard;
-pub(super) use way::Behind;
+pub(super) use way::WriteBack;

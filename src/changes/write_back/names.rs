@@ -2,7 +2,7 @@
 
 use super::super::change::{Change, Created, Outcome};
 use super::super::turn::Turn;
-use super::way::{Behind, Concerns, Harm, Way};
+use super::way::{Concerns, Harm, Way, WriteBack};
 use crate::call::Context;
 use crate::copies::NodeId;
 use crate::error::{Error, Result, STALE};
@@ -20,12 +20,12 @@ const NAME_MAX: u64 = 255;
 
 const CHANGES_FOLDER: i32 = libc::W_OK | libc::X_OK;
 
-impl Behind {
+impl WriteBack {
     /// For any change but that of one file.
     pub(super) fn change_names(&self, cx: &Context, change: &Change) -> Result<Option<Outcome>> {
-        let names = &self.ground.names;
+        let names = &self.context.names;
         let links = change.links();
-        let mut way = Way::Behind(None);
+        let mut way = Way::Recorded(None);
         for link in &links {
             names.store().load(cx, link.parent, Some(&link.name))?;
         }
@@ -37,7 +37,7 @@ impl Behind {
                 self.way(cx, link.parent, Some(&link.name), Concerns::Names, is_folder),
             ) {
                 (Way::Through, _) | (_, Way::Through) => Way::Through,
-                (Way::Behind(one), Way::Behind(other)) => Way::Behind(one.or(other)),
+                (Way::Recorded(one), Way::Recorded(other)) => Way::Recorded(one.or(other)),
                 _ => Way::Locked,
             };
         }
@@ -59,7 +59,7 @@ impl Behind {
 
     /// Readies the names of a change that goes straight to the origin.
     pub(super) fn clear_names(&self, cx: &Context, way: &Way, change: &Change) -> Result<()> {
-        let (names, links) = (&self.ground.names, change.links());
+        let (names, links) = (&self.context.names, change.links());
         let (harm, depth) = match change {
             Change::Remove { .. } => (Harm::Removes, Depth::Whole),
             Change::Rename { .. } => (Harm::Replaces, Depth::Whole),
@@ -75,7 +75,7 @@ impl Behind {
                 // Without its name, a writer could no longer open it.
                 let turn = self.turn(cx, file)?;
                 self.hand_to_origin(cx, &turn)?;
-                self.ground
+                self.context
                     .writers
                     .of(id)
                     .iter()
@@ -92,7 +92,7 @@ impl Behind {
 
     /// Fails with what can be foreseen. False if only the origin can tell.
     fn may_change(&self, cx: &Context, link: &Link) -> Result<bool> {
-        let names = &self.ground.names;
+        let names = &self.context.names;
         let longest = names.store().remembered().space.map_or(0, |space| space.name_max);
         if link.name.len() as u64 > if longest == 0 { NAME_MAX } else { longest.min(NAME_MAX) } {
             return Err(Errno::ENAMETOOLONG.into());
@@ -139,7 +139,7 @@ impl Behind {
         (parent, name): (NodeId, Option<&OsStr>),
         new: New<'_>,
     ) -> Result<Option<(Entry, Seen)>> {
-        let names = &self.ground.names;
+        let names = &self.context.names;
         // Only the origin knows what a default ACL makes of the mode.
         if self.is_online() && self.hands_acl_down(cx, parent) {
             return Ok(None);
@@ -180,7 +180,7 @@ impl Behind {
         };
         let id = entry.held.id;
         let descriptor =
-            self.ground.origin.unopened(cx.who(), flags | OFlag::O_CREAT).labelled(id.0);
+            self.context.origin.unopened(cx.who(), flags | OFlag::O_CREAT).labelled(id.0);
         Ok(Some(Created { entry, file: self.content.open(id)?, descriptor, attr: seen.attr }))
     }
 
@@ -191,7 +191,7 @@ impl Behind {
         link: &Link,
         new: &NewEntry,
     ) -> Result<Option<Entry>> {
-        let habits = self.ground.origin.habits();
+        let capabilities = self.context.origin.capabilities();
         let (new, is_taken) = match *new {
             NewEntry::Folder(NewMode { mode, umask }) => {
                 let mode = NewMode { mode: libc::S_IFDIR | mode & 0o1777, umask };
@@ -199,11 +199,11 @@ impl Behind {
             }
             NewEntry::Node(mode, rdev) => {
                 let is_file = mode.mode & libc::S_IFMT == libc::S_IFREG;
-                (New { mode, rdev, link_target: &[] }, is_file || habits.knows_identity())
+                (New { mode, rdev, link_target: &[] }, is_file || capabilities.knows_identity())
             }
             NewEntry::Symlink(ref target) => {
                 let mode = NewMode { mode: libc::S_IFLNK | 0o777, umask: 0 };
-                (New { mode, rdev: 0, link_target: target.as_bytes() }, habits.keeps_modes)
+                (New { mode, rdev: 0, link_target: target.as_bytes() }, capabilities.keeps_modes)
             }
         };
         // What the origin may not be able to hold is for it to refuse.
@@ -222,7 +222,7 @@ impl Behind {
 
     /// Whether a file may get a name in this folder without the origin's having it first.
     fn may_enter(&self, cx: &Context, id: NodeId, folder: NodeId) -> Result<bool> {
-        let names = &self.ground.names;
+        let names = &self.context.names;
         let (file, to) = (names.memory().facts(id)?, names.memory().facts(folder)?);
         let stays = names.outline(|tree| tree.parent(id)) == Some(folder);
         // The origin's client has another number after each reconnection.
@@ -234,9 +234,9 @@ impl Behind {
     }
 
     fn link(&self, cx: &Context, by: &Author, id: NodeId, to: &Link) -> Result<Option<Entry>> {
-        let (names, turn) = (&self.ground.names, self.settled_turn(cx, id)?);
+        let (names, turn) = (&self.context.names, self.settled_turn(cx, id)?);
         // What the origin may not be able to hold is for it to refuse.
-        if !self.ground.origin.has_links() || !self.may_enter(cx, id, to.parent)? {
+        if !self.context.origin.has_links() || !self.may_enter(cx, id, to.parent)? {
             return Ok(None);
         }
         let (stop, from) = (self.stop(cx, turn.file(), false), names.lookups().link_for(cx, id));
@@ -260,7 +260,7 @@ impl Behind {
     fn may_lose_name(&self, cx: &Context, turn: &Turn<'_>) -> Result<bool> {
         let (file, lenient) = (turn.file(), self.lenient(cx));
         if file.facts().attr.is_folder() {
-            let is_empty = self.ground.names.listings().is_empty(&lenient, file.id());
+            let is_empty = self.context.names.listings().is_empty(&lenient, file.id());
             return match is_empty {
                 Ok(false) => Err(Errno::ENOTEMPTY.into()),
                 Err(Error::Os(Errno::EACCES)) => Ok(false),
@@ -283,7 +283,7 @@ impl Behind {
     }
 
     fn remove(&self, cx: &Context, by: &Author, link: &Link) -> Result<Option<()>> {
-        let names = &self.ground.names;
+        let names = &self.context.names;
         let Some(id) = names.lookups().child(link) else { return Ok(None) };
         let turn = self.settled_turn(cx, id)?;
         if !self.may_lose_name(cx, &turn)? {
@@ -311,7 +311,7 @@ impl Behind {
         to: &Link,
         flags: u32,
     ) -> Result<Option<()>> {
-        let names = &self.ground.names;
+        let names = &self.context.names;
         let [Some(id), other] = [from, to].map(|link| names.lookups().child(link)) else {
             return Ok(None);
         };

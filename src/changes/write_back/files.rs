@@ -1,10 +1,10 @@
 //! Opening, locking and syncing a file, and which way each change to it takes.
 
 use super::super::change::{FileChange, Outcome};
-use super::super::turn::{Ground, Turn};
+use super::super::turn::{ChangeContext, Turn};
 use super::super::writer::Writer;
 use super::guards::Guard;
-use super::way::{Behind, Concerns, Harm, Way};
+use super::way::{Concerns, Harm, Way, WriteBack};
 use crate::call::Context;
 use crate::content::OpenFile;
 use crate::copies::NodeId;
@@ -16,7 +16,7 @@ use nix::errno::Errno;
 use nix::fcntl::OFlag;
 use std::sync::Arc;
 
-impl Behind {
+impl WriteBack {
     /// Takes in the attributes that a recorded change has given a file.
     pub(super) fn show(&self, turn: &Turn<'_>, attr: Attr) -> Seen {
         let seen = self.seen(attr, turn.file().facts().device);
@@ -27,10 +27,10 @@ impl Behind {
 
     /// The descriptor for a program that opens a file to write, if that needs none on the origin.
     pub fn open(&self, cx: &Context, file: &OpenFile, flags: OFlag) -> Result<Option<OriginFile>> {
-        let (Ground { origin, names, .. }, id) = (&*self.ground, file.id());
+        let (ChangeContext { origin, names, .. }, id) = (&*self.context, file.id());
         let way = self.way(cx, id, None, Concerns::Contents, false);
         let is_contested = self.is_contested(|| self.path_of(id));
-        if matches!(way, Way::Behind(_)) && (is_contested || !self.settings.get().cto) {
+        if matches!(way, Way::Recorded(_)) && (is_contested || !self.settings.get().cto) {
             names.lookups().revalidate(&self.lenient(cx), id).or_else(unless_offline)?;
             // It has names that are not known here, and the kernel's second try finds the one that it has come by.
             let facts = file.facts();
@@ -47,7 +47,7 @@ impl Behind {
             }
         }
         origin.admit(cx)?;
-        if self.pending.book().has_items() {
+        if self.pending.journal().has_items() {
             self.hand_to_origin(cx, &self.turn(cx, file.clone())?)?;
         }
         Ok(None)
@@ -58,14 +58,14 @@ impl Behind {
         let id = turn.file().id();
         self.pending.send_file(cx, id)?;
         self.pending.item_of(id).into_iter().for_each(|item| self.take_over_in_turn(turn, item));
-        let path = self.pending.book().has_items().then(|| self.path_of(id)).flatten();
+        let path = self.pending.journal().has_items().then(|| self.path_of(id)).flatten();
         path.map_or(Ok(()), |path| self.pending.make_way(cx, &path, Depth::Itself))
     }
 
     /// Gives a writer its descriptor on the origin, if it has none yet.
     pub(super) fn open_for(&self, cx: &Context, turn: &Turn<'_>, writer: &Writer) -> Result<()> {
-        let (Ground { origin, names, .. }, own, file) =
-            (&*self.ground, writer.descriptor(), turn.file());
+        let (ChangeContext { origin, names, .. }, own, file) =
+            (&*self.context, writer.descriptor(), turn.file());
         if own.is_open() {
             return Ok(());
         }
@@ -103,7 +103,7 @@ impl Behind {
         turn: &Turn<'_>,
         writer: Option<&Writer>,
     ) -> Result<Option<Arc<Guard>>> {
-        let (names, id) = (&self.ground.names, turn.file().id());
+        let (names, id) = (&self.context.names, turn.file().id());
         let Some(link) = names.lookups().link_for(cx, id).filter(|_| self.is_at_work()) else {
             let unopened = writer.filter(|_| !self.is_at_work());
             return unopened
@@ -183,7 +183,7 @@ impl Behind {
             return Err(Errno::ENOSPC.into());
         }
         if !is_open || self.pending.item_of(id).is_some() || !turn.is_changing() {
-            self.ground.origin.admit(cx)?;
+            self.context.origin.admit(cx)?;
             let harm = if turn.file().facts().attr.size > 0 { harm } else { Harm::None };
             self.take_along(cx, way, harm, self.path_of(id).as_slice())?;
             self.hand_to_origin(cx, turn)?;
@@ -197,7 +197,7 @@ impl Behind {
         turn.file().facts().was_removed() && self.pending.is_whole(turn.file().id())
     }
 
-    /// Runs `record` with the file's name held. `is_kept` is for [`Behind::stop`].
+    /// Runs `record` with the file's name held. `is_kept` is for [`WriteBack::stop`].
     pub(super) fn with_target<T>(
         &self,
         cx: &Context,
@@ -205,7 +205,7 @@ impl Behind {
         is_kept: bool,
         record: impl FnOnce(&Recorder, &Target) -> Result<Option<T>>,
     ) -> Result<Option<T>> {
-        let (lookups, id) = (self.ground.names.lookups(), turn.file().id());
+        let (lookups, id) = (self.context.names.lookups(), turn.file().id());
         let stop = self.stop_to_overwrite(cx, turn.file(), is_kept);
         let _lease = match lookups.lease(cx, &[Claim::Node(id)]) {
             Err(Error::Os(Errno::ESTALE)) if turn.file().facts().was_removed() => None,
@@ -219,7 +219,7 @@ impl Behind {
     }
 
     pub(super) fn author_of_orphan(&self, cx: &Context, bytes: u64) -> Result<Option<Author>> {
-        Ok(self.pending.book().has_room_for(bytes).then(|| Author {
+        Ok(self.pending.journal().has_room_for(bytes).then(|| Author {
             who: cx.who().clone(),
             session: cx.caller.session(),
             goes_on: false,
@@ -235,7 +235,7 @@ impl Behind {
         alteration: &Alteration<'_>,
     ) -> Result<Option<(Attr, usize)>> {
         let is_birth =
-            self.ground.writers.of(turn.file().id()).iter().any(|writer| writer.is_maker());
+            self.context.writers.of(turn.file().id()).iter().any(|writer| writer.is_maker());
         self.with_target(cx, turn, false, |log, target| log.alter(by, target, alteration, is_birth))
     }
 
@@ -243,14 +243,14 @@ impl Behind {
     fn sync(&self, cx: &Context, turn: &Turn<'_>, own: Option<&Writer>) -> Result<Option<()>> {
         let id = turn.file().id();
         self.pending.note_flushed(id, true);
-        if self.pending.book().sync().is_err() && !self.is_orphan(turn) {
-            self.ground.origin.admit(cx)?;
+        if self.pending.journal().sync().is_err() && !self.is_orphan(turn) {
+            self.context.origin.admit(cx)?;
             self.pending.send_earlier(cx, None)?;
             self.hand_to_origin(cx, turn)?;
         }
         let is_pending = self.pending.is_whole(id);
         let went_through =
-            self.ground.writers.of(id).iter().any(|writer| writer.descriptor().is_open());
+            self.context.writers.of(id).iter().any(|writer| writer.descriptor().is_open());
         if went_through && (self.is_online() || !is_pending) || !self.is_on() && !is_pending {
             return Ok(None);
         }
@@ -261,8 +261,8 @@ impl Behind {
     /// `fsync` of a folder. False if the origin must be asked too.
     pub fn sync_folder(&self, cx: &Context, id: NodeId) -> Result<bool> {
         let way = self.way(cx, id, Some("".as_ref()), Concerns::Names, false);
-        let is_durable = self.pending.book().sync().is_ok();
-        if is_durable && matches!(way, Way::Behind(_)) {
+        let is_durable = self.pending.journal().sync().is_ok();
+        if is_durable && matches!(way, Way::Recorded(_)) {
             return Ok(true);
         }
         let path = self.path_of(id);

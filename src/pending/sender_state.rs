@@ -1,7 +1,7 @@
 //! What the sender and those who wait for it share under one lock.
 
-use super::entry::{Event, ItemId, Mark};
-use super::state::State;
+use super::entry::{ItemId, Mark, PendingChange};
+use super::state::PendingTree;
 use crate::error::Error;
 use crate::origin::Attr;
 use crate::table::Tick;
@@ -58,7 +58,7 @@ pub(super) enum Job {
 }
 
 /// Picks events.
-pub(super) type Wants = Arc<dyn Fn(&State, Mark, &Event) -> bool + Send + Sync>;
+pub(super) type Wants = Arc<dyn Fn(&PendingTree, Mark, &PendingChange) -> bool + Send + Sync>;
 
 /// Somebody waits for changes. They skip their delay, and take along what they must follow.
 pub(super) struct Request {
@@ -100,8 +100,8 @@ pub(super) struct Uploaded {
 
 /// The state, and beside it what only this mount knows.
 #[derive(Default)]
-pub(super) struct Desk {
-    pub state: State,
+pub(super) struct SenderState {
+    pub state: PendingTree,
     /// When the log had reached each mark.
     timeline: VecDeque<(Tick, Mark)>,
     /// When the last change was recorded, and the mark after it.
@@ -129,7 +129,7 @@ pub(super) struct Desk {
     /// The sender is changing the state, or starting jobs.
     pub is_planning: bool,
     /// The job that hands what has arrived to the cache.
-    pub usher: Job,
+    pub arrivals: Job,
     /// Calls that go by a path which a rename on the origin would break.
     pub readers: u32,
     /// Such renames. They wait for the readers, and keep new ones back.
@@ -140,7 +140,7 @@ pub(super) struct Desk {
     pub lingering: Vec<ItemId>,
 }
 
-impl Desk {
+impl SenderState {
     pub fn is_sending(&self) -> bool {
         self.is_planning || self.running.0 > 0
     }

@@ -1,4 +1,4 @@
-//! Reads the memo of a process that has died.
+//! Reads the crash state of a process that has died.
 
 use super::memory::{Header, LANES, Memory};
 use super::slot::{BYPASSES, COOKIE_BYTES, Field, IS_LASTING, IS_LOST, Kind, VIEW_SHIFT};
@@ -14,7 +14,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 #[derive(Default)]
 pub(crate) struct Recalled {
-    /// As much of the session as a memo has.
+    /// As much of the session as a crash state has.
     pub session: Session,
     /// The changes to names that the store may lack, oldest first.
     pub names: Vec<Vec<u8>>,
@@ -23,8 +23,8 @@ pub(crate) struct Recalled {
 }
 
 impl Recalled {
-    pub fn read(memo: OwnedFd) -> io::Result<Recalled> {
-        let memory = Memory::map(memo)?;
+    pub fn read(crash_state: OwnedFd) -> io::Result<Recalled> {
+        let memory = Memory::map(crash_state)?;
         let header = |field| memory.header(field).load(SeqCst);
         let (first, next) = (header(Header::FirstId), header(Header::NextId));
         let ids = Ids { first, next, series: header(Header::Series) as u32 };
@@ -95,18 +95,18 @@ fn read_cookies(memory: &Memory, index: usize, count: u64) -> io::Result<Vec<(u3
 
 #[cfg(test)]
 mod tests {
-    use super::super::memory::Memo;
+    use super::super::memory::CrashState;
     use super::*;
 
-    fn recall(memo: &Memo) -> Session {
-        Recalled::read(memo.fd().unwrap().try_clone_to_owned().unwrap()).unwrap().session
+    fn recall(crash_state: &CrashState) -> Session {
+        Recalled::read(crash_state.fd().unwrap().try_clone_to_owned().unwrap()).unwrap().session
     }
 
     #[test]
     fn a_handle_is_lost_only_while_it_has_unsent_writes_or_locks() {
-        let memo = Memo::new().unwrap();
-        let slot = memo.note_file(7, &Handle { number: 3, ..Handle::default() }, 0).unwrap();
-        let is_lost = || recall(&memo).files[0].handles[0].is_lost;
+        let crash_state = CrashState::new().unwrap();
+        let slot = crash_state.note_file(7, &Handle { number: 3, ..Handle::default() }, 0).unwrap();
+        let is_lost = || recall(&crash_state).files[0].handles[0].is_lost;
         assert!(!is_lost() && slot.note_unsent());
         let first = slot.unsent().unwrap();
         assert!(!slot.note_unsent() && !slot.note_sent(first) && is_lost());
@@ -116,19 +116,19 @@ mod tests {
         drop(locks);
         assert!(!is_lost());
         slot.end();
-        assert!(recall(&memo).files.is_empty());
+        assert!(recall(&crash_state).files.is_empty());
     }
 
     #[test]
     fn a_slot_that_is_used_again_keeps_nothing_of_its_last_user() {
-        let memo = Memo::new().unwrap();
+        let crash_state = CrashState::new().unwrap();
         let cookies: Vec<_> = (0..1000).map(|number| (number, number.into())).collect();
-        let folder = memo.note_cookies_of(5).unwrap();
+        let folder = crash_state.note_cookies_of(5).unwrap();
         folder.note_cookies(&cookies);
-        assert_eq!(recall(&memo).folders[0].cookies, cookies);
+        assert_eq!(recall(&crash_state).folders[0].cookies, cookies);
         drop(folder);
-        let _folder = memo.note_cookies_of(5);
-        let folders = recall(&memo).folders;
+        let _folder = crash_state.note_cookies_of(5);
+        let folders = recall(&crash_state).folders;
         assert_eq!((folders.len(), folders[0].cookies.len()), (1, 0));
     }
 }

@@ -1,7 +1,7 @@
 //! Which way a change takes, and what the log must be told of the files that it concerns.
 
 use super::super::namespace::Namespace;
-use super::super::turn::{Ground, Turn};
+use super::super::turn::{ChangeContext, Turn};
 use super::guards::Guards;
 use crate::call::{Context, Who, are_of_one_process};
 use crate::content::{Content, Need, OpenFile};
@@ -30,7 +30,7 @@ const LARGEST_FETCHED: u64 = 1 << 20;
 #[derive(Clone)]
 pub(super) enum Way {
     /// It is recorded. The name is that of a file in its folder that is locked, if there is one.
-    Behind(Option<Name>),
+    Recorded(Option<Name>),
     /// It goes to the origin as was asked, and takes the earlier changes along as a rename does.
     Through,
     /// It goes to the origin, which has a lock in its folder. No refusal elsewhere fails it.
@@ -59,10 +59,10 @@ type Consent = (NodeId, [u32; 3], Who, i32);
 type Acl = Arc<[u8]>;
 
 /// Write-back as `changes` sees it. The other files of this folder add its methods.
-pub(in crate::changes) struct Behind {
+pub(in crate::changes) struct WriteBack {
     pub(super) runtime: Runtime,
     pub(super) settings: Settings,
-    pub ground: Arc<Ground>,
+    pub context: Arc<ChangeContext>,
     pub namespace: Namespace,
     pub(super) content: Arc<Content>,
     pub pending: Pending,
@@ -80,22 +80,22 @@ pub(in crate::changes) struct Behind {
     pub(super) acls: Mutex<Table<NodeId, (Acl, Tick)>>,
 }
 
-impl Behind {
+impl WriteBack {
     pub fn new(
         (runtime, settings): (Runtime, Settings),
-        ground: Ground,
+        context: ChangeContext,
         (content, copies): (Arc<Content>, Arc<Copies>),
         pending: Pending,
-    ) -> Behind {
+    ) -> WriteBack {
         let (guards, consents) = (Guards::default(), Mutex::new(Table::new(CONSENTS_KEPT)));
         let (acls, own_locks) =
             (Mutex::new(Table::new(FOLDERS_KEPT)), Mutex::new(Table::new(FOLDERS_KEPT)));
-        let (ground, last_remover) = (Arc::new(ground), AtomicU32::new(0));
-        let namespace = Namespace::new(runtime, ground.clone(), content.clone());
-        Behind {
+        let (context, last_remover) = (Arc::new(context), AtomicU32::new(0));
+        let namespace = Namespace::new(runtime, context.clone(), content.clone());
+        WriteBack {
             runtime,
             settings,
-            ground,
+            context,
             namespace,
             content,
             pending,
@@ -116,11 +116,11 @@ impl Behind {
 
     /// Whether write-back has any say in a change: it is on, something is still pending, or a conflict stands.
     pub fn is_at_work(&self) -> bool {
-        self.is_on() || self.pending.book().has_items() || self.pending.book().has_unread()
+        self.is_on() || self.pending.journal().has_items() || self.pending.journal().has_unread()
     }
 
     pub(super) fn is_online(&self) -> bool {
-        self.ground.origin.is_online()
+        self.context.origin.is_online()
     }
 
     /// The same call, answered from the cache if the origin is away.
@@ -134,7 +134,7 @@ impl Behind {
     }
 
     pub fn path_of(&self, id: NodeId) -> Option<PathBuf> {
-        Some(self.ground.names.memory().describe(id)?.0)
+        Some(self.context.names.memory().describe(id)?.0)
     }
 
     /// For a change to the node `id`, or with a name to that in this folder. Locks guard only files.
@@ -150,24 +150,28 @@ impl Behind {
         let waits = MsFlags::MS_SYNCHRONOUS
             | if concerns == Concerns::Names { MsFlags::MS_DIRSYNC } else { MsFlags::empty() };
         let path = || Some(self.path_of(id)?.iter().chain(name).collect::<PathBuf>());
-        if self.is_contested(path) && self.pending.book().is_usable() {
-            return Way::Behind(None);
+        if self.is_contested(path) && self.pending.journal().is_usable() {
+            return Way::Recorded(None);
         }
         if !options.writeback
             || options.mount_flags.intersects(waits)
-            || !self.pending.book().is_usable()
+            || !self.pending.journal().is_usable()
             || !options.writethrough.is_empty()
                 && path().is_some_and(|it| options.writethrough.matches(&it))
         {
             return Way::Through;
         }
         let folder =
-            name.map_or_else(|| self.ground.names.outline(|tree| tree.parent(id)), |_| Some(id));
+            name.map_or_else(|| self.context.names.outline(|tree| tree.parent(id)), |_| Some(id));
         match folder.filter(|_| !is_folder).and_then(|folder| self.guards.of(folder)) {
             Some(guard) if guard.is_shared && self.is_online() => {
-                if self.may_stay_behind(cx, guard.folder) { Way::Behind(None) } else { Way::Locked }
+                if self.may_stay_behind(cx, guard.folder) {
+                    Way::Recorded(None)
+                } else {
+                    Way::Locked
+                }
             }
-            guard => Way::Behind(guard.map(|guard| guard.name.clone())),
+            guard => Way::Recorded(guard.map(|guard| guard.name.clone())),
         }
     }
 
@@ -176,19 +180,20 @@ impl Behind {
     fn may_stay_behind(&self, cx: &Context, folder: NodeId) -> bool {
         let is_empty =
             |name: &Name| self.attr_at(&Link::new(folder, name)).is_some_and(|it| it.size == 0);
-        self.ground.origin.habits().locking == Locking::ClientOnly
+        self.context.origin.capabilities().locking == Locking::ClientOnly
             && self.pending.has_changes_of(cx.caller.session())
             && self.guards.names(folder).iter().all(is_empty)
     }
 
     pub(super) fn attr_at(&self, link: &Link) -> Option<Attr> {
-        let names = &self.ground.names;
+        let names = &self.context.names;
         Some(names.memory().facts(names.lookups().child(link)?).ok()?.attr)
     }
 
     /// Whether a save under this path is to go to our copy of a conflict.
     pub fn is_contested(&self, path: impl FnOnce() -> Option<PathBuf>) -> bool {
-        self.pending.book().has_unread() && path().is_some_and(|it| self.pending.is_contested(&it))
+        self.pending.journal().has_unread()
+            && path().is_some_and(|it| self.pending.is_contested(&it))
     }
 
     /// The author of a removal.
@@ -199,7 +204,7 @@ impl Behind {
 
     /// The author of a change that may be recorded, with this many bytes.
     pub(super) fn author(&self, cx: &Context, way: &Way, bytes: u64) -> Result<Option<Author>> {
-        let Way::Behind(guard) = way else { return Ok(None) };
+        let Way::Recorded(guard) = way else { return Ok(None) };
         let half = || self.copies.quota.capacity().bytes() / 2;
         let limit =
             if bytes == 0 { 0 } else { self.settings.get().max_pending.unwrap_or_else(half) };
@@ -220,10 +225,10 @@ impl Behind {
         harm: Harm,
         paths: &[PathBuf],
     ) -> Result<()> {
-        if !self.pending.book().has_items() {
+        if !self.pending.journal().has_items() {
             return Ok(());
         }
-        self.ground.origin.admit(cx)?;
+        self.context.origin.admit(cx)?;
         if harm == Harm::None && !matches!(way, Way::Through) {
             return Ok(());
         }
@@ -235,17 +240,17 @@ impl Behind {
     /// To be called just before a direct change. After a power cut it must neither stand without the changes
     /// before it, nor hide from a recovery that those have arrived.
     pub(super) fn make_log_last(&self) {
-        if self.pending.book().is_usable() {
-            let _ = self.pending.book().sync();
+        if self.pending.journal().is_usable() {
+            let _ = self.pending.journal().sync();
         }
     }
 
     /// Whether the origin can be expected to let the caller do `mask`. If not, it must decide for itself.
     pub(super) fn may(&self, cx: &Context, id: NodeId, mask: i32) -> Result<bool> {
-        let (Ground { origin, names, .. }, options) = (&*self.ground, self.settings.get());
+        let (ChangeContext { origin, names, .. }, options) = (&*self.context, self.settings.get());
         let attr = names.memory().facts(id)?.attr;
         let by_modes =
-            options.default_permissions || attr.modes_let(cx.who(), mask, &origin.habits());
+            options.default_permissions || attr.modes_let(cx.who(), mask, &origin.capabilities());
         if !options.allow_other || self.pending.is_new(id) || !self.is_online() {
             return self.foresee(id, by_modes, Errno::EACCES);
         }
@@ -274,7 +279,7 @@ impl Behind {
         let (cx, file) = (&self.lenient(cx), turn.file());
         let _ = turn.settle(cx);
         if file.facts().is_hearsay() {
-            let _ = self.ground.names.lookups().revalidate(cx, file.id());
+            let _ = self.context.names.lookups().revalidate(cx, file.id());
         }
     }
 
@@ -282,12 +287,12 @@ impl Behind {
     pub(super) fn owns(&self, cx: &Context, attr: &Attr) -> bool {
         cx.who().uid() == attr.uid
             || cx.who().uid() == 0 && !cx.is_lesser_root()
-            || !self.ground.origin.habits().checks_each_user
+            || !self.context.origin.capabilities().checks_each_user
     }
 
     /// The folders from the top down to this one. A lease must hold them.
     pub(super) fn trail(&self, folder: NodeId) -> Result<Vec<Stop>> {
-        let trail = self.ground.names.memory().trail(folder)?.into_iter();
+        let trail = self.context.names.memory().trail(folder)?.into_iter();
         let stop = |(name, node, attr, device)| Stop {
             name,
             node,
@@ -304,7 +309,7 @@ impl Behind {
             Stamp::from(self.runtime.wall() - self.runtime.now().since(facts.changed));
         let was_young = facts.changed == Tick::ZERO
             || known_since.since(facts.attr.ctime) < facts.attr.clock_step();
-        let is_coarse = !self.ground.origin.habits().real_ctime;
+        let is_coarse = !self.context.origin.capabilities().real_ctime;
         match facts.certainty {
             _ if facts.is_changing() => true,
             Certainty::Sure => false,
@@ -316,12 +321,12 @@ impl Behind {
     /// Whether another machine could yet rewrite the file, and leave its version as it is.
     fn is_young(&self, file: &OpenFile) -> bool {
         let Facts { attr, changed, .. } = file.facts();
-        !self.ground.origin.habits().real_ctime
+        !self.context.origin.capabilities().real_ctime
             && self.runtime.now().since(changed) < attr.clock_step()
             && file.watch().is_recent()
     }
 
-    /// [`Behind::stop`] for a file whose bytes are about to be replaced. If it is young and small, they are
+    /// [`WriteBack::stop`] for a file whose bytes are about to be replaced. If it is young and small, they are
     /// fetched for their digest.
     pub(super) fn stop_to_overwrite(&self, cx: &Context, file: &OpenFile, is_kept: bool) -> Stop {
         let (stop, cx) = (self.stop(cx, file, is_kept), &self.lenient(cx));
@@ -361,6 +366,6 @@ impl Behind {
 
     /// What has been recorded, as an answer of the origin.
     pub(super) fn seen(&self, attr: Attr, device: u32) -> Seen {
-        Seen { attr, device, asked: self.ground.origin.asking(Freshness::Any) }
+        Seen { attr, device, asked: self.context.origin.asking(Freshness::Any) }
     }
 }

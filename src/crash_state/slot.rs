@@ -1,6 +1,6 @@
 //! One slot for each open file, each open folder, and each request that must not be carried out twice.
 
-use super::memory::{Header, LANE_LENGTH, LANES, Memo, Memory, SLOT_WORDS};
+use super::memory::{CrashState, Header, LANE_LENGTH, LANES, Memory, SLOT_WORDS};
 use crate::handover::state::{FolderHandle, Handle};
 use bytes::BufMut;
 use nix::fcntl::{FallocateFlags, fallocate};
@@ -47,7 +47,7 @@ pub(super) const BYPASSES: u64 = 1 << 16;
 pub(super) const IS_LOST: u64 = 1 << 17;
 pub(super) const IS_LASTING: u64 = 1 << 18;
 
-/// A few words of the memo, which are freed when this is dropped.
+/// A few words of the crash state, which are freed when this is dropped.
 pub(crate) struct Slot {
     memory: Arc<Memory>,
     index: usize,
@@ -64,7 +64,7 @@ fn halves(low: u32, high: u32) -> u64 {
     u64::from(low) | u64::from(high) << 32
 }
 
-impl Memo {
+impl CrashState {
     /// Takes a slot in the lane that `key` picks. `None` if that lane is full, so that a successor will
     /// not know of these words.
     fn fill(&self, key: u64, words: [u64; SLOT_WORDS]) -> Option<Slot> {

@@ -7,7 +7,7 @@ use super::super::change::{Change, FileChange, Outcome};
 use super::super::log::Front;
 use super::super::turn::Turn;
 use super::super::writing;
-use super::way::Behind;
+use super::way::WriteBack;
 use crate::call::{Context, Reach};
 use crate::content::OpenFile;
 use crate::copies::NodeId;
@@ -16,10 +16,10 @@ use crate::names::{Entry, Link};
 use nix::errno::Errno;
 use nix::fcntl::OFlag;
 
-impl Behind {
+impl WriteBack {
     /// Appends one entry for these files, and waits until all that is before it has gone.
     pub fn turns(&self, cx: &Context, files: Vec<OpenFile>) -> Result<Vec<Turn<'_>>> {
-        let places = self.ground.log.append(files);
+        let places = self.context.log.append(files);
         for place in &places {
             while let Some(ahead) = place.advance(cx)? {
                 let write = ahead.write.clone();
@@ -27,12 +27,12 @@ impl Behind {
                 let own = Context::new(write.writer.descriptor().who().clone(), Reach::Origin);
                 let _ = self.edit(
                     &own,
-                    &Turn::new(&self.ground, Front::Batch(ahead)),
+                    &Turn::new(&self.context, Front::Batch(ahead)),
                     &FileChange::Write(write),
                 );
             }
         }
-        Ok(places.into_iter().map(|place| Turn::new(&self.ground, Front::Place(place))).collect())
+        Ok(places.into_iter().map(|place| Turn::new(&self.context, Front::Place(place))).collect())
     }
 
     pub fn turn(&self, cx: &Context, file: OpenFile) -> Result<Turn<'_>> {
@@ -61,7 +61,7 @@ impl Behind {
         if let Change::Edit(id, change) = change {
             let turn = self.turn(cx, self.content.open(*id)?)?;
             if change.truncates_by_name() {
-                self.namespace.second_tries.turn_back_if_renamed(&cx.caller, *id)?;
+                self.namespace.stale_retries.turn_back_if_renamed(&cx.caller, *id)?;
             }
             return self.edit(cx, &turn, change);
         }
@@ -73,12 +73,12 @@ impl Behind {
         let namespace = &self.namespace;
         let turn = |id: &NodeId| self.turn(cx, self.content.open(*id)?);
         let turns_at = |links: &[&Link]| {
-            self.ground.origin.admit(cx)?;
+            self.context.origin.admit(cx)?;
             let mut ids: Vec<_> = links.iter().filter_map(|link| namespace.file_at(link)).collect();
             ids.dedup();
             self.turns(cx, ids.into_iter().map(|id| self.content.open(id)).collect::<Result<_>>()?)
         };
-        let turns = self.ground.names.turns();
+        let turns = self.context.names.turns();
         let made = |link, entry: Entry| {
             turns.made(cx, link, entry.held.id);
             Outcome::Entry(entry)
@@ -100,7 +100,7 @@ impl Behind {
                 namespace.remove(cx, &turns_at(&[link])?, link, *is_folder).map(|()| Outcome::Done)
             }
             Change::Rename { from, to, flags } => {
-                self.ground.names.store().load(cx, to.parent, Some(&to.name))?;
+                self.context.names.store().load(cx, to.parent, Some(&to.name))?;
                 namespace
                     .rename(cx, &turns_at(&[from, to])?, from, to, *flags)
                     .map(|()| Outcome::Done)

@@ -1,7 +1,7 @@
 //! Keeps the cache in step with the log when the origin has taken an item.
 
 use super::super::turn::Turn;
-use super::way::Behind;
+use super::way::WriteBack;
 use crate::call::{Context, Reach, Who};
 use crate::copies::NodeId;
 use crate::names::Link;
@@ -13,16 +13,16 @@ fn as_owner() -> Context {
     Context::new(Who::Owner, Reach::Origin)
 }
 
-impl Behind {
+impl WriteBack {
     fn link_at(&self, path: &Path) -> Option<Link> {
-        let store = self.ground.names.store();
+        let store = self.context.names.store();
         let link = Link::new(store.known_at(&as_owner(), path.parent()?)?, path.file_name()?);
         store.load(&as_owner(), link.parent, Some(&link.name)).ok().map(|()| link)
     }
 
     /// Has the origin asked what these names lead to, so that an outage does not find them missing.
     fn look_up_soon(&self, links: Vec<Link>) {
-        let names = self.ground.names.clone();
+        let names = self.context.names.clone();
         if !links.is_empty() {
             self.runtime.spawn(move || {
                 for Link { parent, name } in links {
@@ -34,7 +34,7 @@ impl Behind {
 
     /// If the item has arrived, its node takes the origin's version and keeps its copy.
     pub(super) fn take_over_in_turn(&self, turn: &Turn<'_>, item: ItemId) {
-        let (edits, file) = (self.ground.names.edits(), turn.file());
+        let (edits, file) = (self.context.names.edits(), turn.file());
         let (facts, was_changing) = (file.facts(), turn.is_changing());
         // From here on, no answer of the origin is taken for a change made elsewhere.
         turn.begin_blind();
@@ -91,9 +91,9 @@ impl Behind {
     }
 }
 
-impl Cache for Behind {
+impl Cache for WriteBack {
     fn is_being_written(&self, node: NodeId) -> bool {
-        self.ground.writers.has(node)
+        self.context.writers.has(node)
     }
 
     fn take_over(&self, item: ItemId, node: Option<NodeId>, path: Option<&Path>) {
@@ -101,7 +101,7 @@ impl Cache for Behind {
         let unrestored = self.unrestored.lock();
         let node = node.or_else(|| self.pending.node_of(item));
         let at_path =
-            || self.content.open(self.ground.names.store().known_at(&as_owner(), path?)?).ok();
+            || self.content.open(self.context.names.store().known_at(&as_owner(), path?)?).ok();
         let file = node.and_then(|node| self.content.open(node).ok());
         let is_unknown = |id: &NodeId| self.pending.item_of(*id).is_none_or(|own| own == item);
         let file = file.or_else(|| {
@@ -118,18 +118,18 @@ impl Cache for Behind {
     }
 
     fn save(&self) {
-        self.ground.names.store().commit();
+        self.context.names.store().commit();
     }
 
     fn reconsider(&self, path: &Path) {
         let link = self.link_at(path);
-        link.iter().for_each(|link| self.ground.names.edits().reconsider(link));
+        link.iter().for_each(|link| self.context.names.edits().reconsider(link));
         self.look_up_soon(Vec::from_iter(link));
     }
 
     fn disown(&self, node: NodeId) {
-        if let Ok(watch) = self.ground.names.watch(node) {
-            self.ground.names.edits().lose_write(&watch, true);
+        if let Ok(watch) = self.context.names.watch(node) {
+            self.context.names.edits().lose_write(&watch, true);
         }
     }
 }

@@ -1,6 +1,6 @@
 //! The changes to names that the metadata store has not committed, in a ring. It has one writer at a time.
 
-use super::memory::{Header, Memo, Memory, NAMES, WORD};
+use super::memory::{CrashState, Header, Memory, NAMES, WORD};
 use nix::fcntl::{FallocateFlags, fallocate};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -41,7 +41,7 @@ impl Memory {
     }
 }
 
-impl Memo {
+impl CrashState {
     /// A record for which there is no room is left out. After a crash all names are checked anyway.
     pub fn note_name(&self, record: &[u8]) {
         let Some(memory) = &self.0 else { return };
@@ -87,17 +87,21 @@ mod tests {
 
     #[test]
     fn the_ring_holds_what_has_not_been_dropped_through_many_turns() {
-        let (memo, mut rng) = (Memo::new().unwrap(), fastrand::Rng::with_seed(1));
+        let (crash_state, mut rng) = (CrashState::new().unwrap(), fastrand::Rng::with_seed(1));
         let mut kept = VecDeque::new();
         for number in 0..30_000 {
             let record = vec![number as u8; rng.usize(..1000)];
-            memo.note_name(&record);
-            kept.push_back((record, memo.names_mark()));
+            crash_state.note_name(&record);
+            kept.push_back((record, crash_state.names_mark()));
             if rng.u8(..50) == 0 {
                 let left = if number > 20_000 { rng.usize(..2) } else { 1 }.min(kept.len() - 1);
                 let marks: Vec<_> = kept.drain(..kept.len() - left).map(|it| it.1).collect();
-                [marks[marks.len() - 1], marks[0]].into_iter().for_each(|it| memo.drop_names(it));
-                assert!(memo.0.as_ref().unwrap().names().iter().eq(kept.iter().map(|it| &it.0)));
+                [marks[marks.len() - 1], marks[0]]
+                    .into_iter()
+                    .for_each(|it| crash_state.drop_names(it));
+                assert!(
+                    crash_state.0.as_ref().unwrap().names().iter().eq(kept.iter().map(|it| &it.0))
+                );
             }
         }
     }

@@ -2,7 +2,7 @@
 
 use super::super::turn::Turn;
 use super::super::writer::Writer;
-use super::way::{Behind, Way};
+use super::way::{Way, WriteBack};
 use crate::call::Context;
 use crate::error::{Error, Result};
 use crate::names::{ROOT, Staleness};
@@ -13,7 +13,7 @@ use std::ffi::OsStr;
 
 const ACCESS_ACL: &str = "system.posix_acl_access";
 
-impl Behind {
+impl WriteBack {
     /// Fails with what can be foreseen. False if only the origin can tell.
     fn may_set(
         &self,
@@ -54,19 +54,19 @@ impl Behind {
     ) -> Result<Option<()>> {
         let (file, facts) = (turn.file(), turn.file().facts());
         let is_orphan = self.is_orphan(turn);
-        let is_behind = matches!(way, Way::Behind(_));
-        if !(is_orphan || is_behind && self.may_set(cx, turn, change, through.is_some())?) {
+        let is_recorded = matches!(way, Way::Recorded(_));
+        if !(is_orphan || is_recorded && self.may_set(cx, turn, change, through.is_some())?) {
             return Ok(None);
         }
         if change.size.is_some() {
             return self.resize(cx, turn, way, change, through);
         }
         if facts.was_removed() && !is_orphan {
-            self.ground.names.edits().set_attr_of_removed(file.watch(), change);
+            self.context.names.edits().set_attr_of_removed(file.watch(), change);
             return Ok(Some(()));
         }
         // Writes that go through would move the times again, or find the mode changed.
-        let writers = self.ground.writers.of(file.id());
+        let writers = self.context.writers.of(file.id());
         let is_through =
             !is_orphan && self.is_online() && writers.iter().any(|it| it.descriptor().is_open());
         let by = if is_orphan { self.author_of_orphan(cx, 0) } else { self.author(cx, way, 0) }?;
@@ -88,9 +88,9 @@ impl Behind {
         value: Option<&[u8]>,
         flags: i32,
     ) -> Result<Option<()>> {
-        let (xattrs, file, lenient) = (self.ground.names.xattrs(), turn.file(), self.lenient(cx));
+        let (xattrs, file, lenient) = (self.context.names.xattrs(), turn.file(), self.lenient(cx));
         let (id, attr) = (file.id(), file.facts().attr);
-        if !matches!(way, Way::Behind(_)) && !self.is_orphan(turn) {
+        if !matches!(way, Way::Recorded(_)) && !self.is_orphan(turn) {
             return Ok(None);
         }
         let is_new = self.pending.is_new(id);
@@ -105,7 +105,7 @@ impl Behind {
                 return Err(Errno::EOPNOTSUPP.into());
             }
             (_, Err(Error::Os(Errno::EOPNOTSUPP)))
-                if self.ground.origin.habits().uniform_xattrs =>
+                if self.context.origin.capabilities().uniform_xattrs =>
             {
                 return Err(Errno::EOPNOTSUPP.into());
             }

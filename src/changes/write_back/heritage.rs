@@ -1,7 +1,7 @@
 //! What a new file gets from the folder that it is made in.
 
-use super::super::turn::Ground;
-use super::way::Behind;
+use super::super::turn::ChangeContext;
+use super::way::WriteBack;
 use crate::call::Context;
 use crate::copies::NodeId;
 use crate::error::{Error, Result};
@@ -13,11 +13,11 @@ use std::sync::Arc;
 
 const DEFAULT_ACL: &str = "system.posix_acl_default";
 
-impl Behind {
+impl WriteBack {
     /// Whether a file that the origin does not have would get the same group and ACL if it were made in
     /// this folder now, as it is if it has its last name there.
     pub(super) fn inherits_alike(&self, cx: &Context, id: NodeId, folder: NodeId) -> Result<bool> {
-        let names = &self.ground.names;
+        let names = &self.context.names;
         let (file, to) = (names.memory().facts(id)?.attr, names.memory().facts(folder)?.attr);
         let group = if to.mode & libc::S_ISGID != 0 { to.gid } else { cx.who().gid() };
         let from = names.outline(|tree| tree.parent(id)).filter(|from| *from != folder);
@@ -39,14 +39,17 @@ impl Behind {
 
     /// A new folder has the ACL of the nearest which the origin has. `None` on an origin without any.
     fn source_of_acl(&self, folder: NodeId) -> Option<NodeId> {
-        let Ground { names, origin, .. } = &*self.ground;
+        let ChangeContext { names, origin, .. } = &*self.context;
         let mut folders = successors(Some(folder), |id| names.outline(|tree| tree.parent(*id)));
-        origin.habits().knows_identity().then(|| folders.find(|id| !self.pending.is_new(*id)))?
+        origin
+            .capabilities()
+            .knows_identity()
+            .then(|| folders.find(|id| !self.pending.is_new(*id)))?
     }
 
     /// `None` if it is not known. It is kept apart from the other extended attributes, which each new name in the folder outdates.
     fn acl_handed_down(&self, cx: &Context, folder: NodeId) -> Option<Arc<[u8]>> {
-        let (Ground { names, origin, .. }, now) = (&*self.ground, self.runtime.now());
+        let (ChangeContext { names, origin, .. }, now) = (&*self.context, self.runtime.now());
         let kept = self.acls.lock().get(&folder, now).cloned();
         if let Some((acl, _)) = kept.filter(|(_, expiry)| now < *expiry || !self.is_online()) {
             return Some(acl);
@@ -59,7 +62,7 @@ impl Behind {
         };
         let found = match get(DEFAULT_ACL) {
             Err(Error::Os(Errno::ENODATA | Errno::EOPNOTSUPP))
-                if origin.habits().hidden_rules != HiddenRules::None =>
+                if origin.capabilities().hidden_rules != HiddenRules::None =>
             {
                 get(nfs4_acl::NAME).map(|acl| nfs4_acl::handed_down(&acl).into())
             }

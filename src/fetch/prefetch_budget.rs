@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 
 /// Each file that is opened pays for its own size this many times, and for this many bytes besides.
 const PAY: (u64, u64) = (2, 4 << 10);
-/// The bytes that a purse starts with, and the most that it holds.
+/// The bytes that a budget starts with, and the most that it holds.
 const AT_FIRST: u64 = 512 << 10;
 const AT_MOST: u64 = 32 << 20;
 /// Guesses that have not been opened may take one part in this many of the cache.
@@ -31,7 +31,7 @@ pub(super) struct Candidate {
 }
 
 /// The bytes that a scan may still spend on guesses, and the files that wait for them.
-pub(super) struct Purse {
+pub(super) struct PrefetchBudget {
     bytes: u64,
     /// What has been fetched, and not opened since.
     unused: u64,
@@ -42,14 +42,14 @@ pub(super) struct Purse {
     due: VecDeque<Candidate>,
 }
 
-impl Default for Purse {
-    fn default() -> Purse {
+impl Default for PrefetchBudget {
+    fn default() -> PrefetchBudget {
         let (set_aside, due) = Default::default();
-        Purse { bytes: AT_FIRST, unused: 0, kinds: FxHashMap::default(), set_aside, due }
+        PrefetchBudget { bytes: AT_FIRST, unused: 0, kinds: FxHashMap::default(), set_aside, due }
     }
 }
 
-impl Purse {
+impl PrefetchBudget {
     /// The program has opened this file. If it goes through a listing in order, it is trusted with more.
     pub fn earn(&mut self, file: Candidate, was_guessed: bool, in_order: bool) {
         self.unused = self.unused.saturating_sub(if was_guessed { file.size } else { 0 });

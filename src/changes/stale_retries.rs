@@ -21,7 +21,7 @@ const LONGEST: Duration = Duration::from_secs(2);
 const ARRIVING: Duration = Duration::from_secs(1);
 const RENAMES_KEPT: usize = 4096;
 
-pub(crate) struct SecondTries {
+pub(crate) struct StaleRetries {
     runtime: Runtime,
     last_stale: AtomicU64,
     /// The threads whose open has failed, and when.
@@ -34,10 +34,10 @@ pub(crate) struct SecondTries {
     turned_back: Mutex<Table<u32, Option<u64>>>,
 }
 
-impl SecondTries {
-    pub(super) fn new(runtime: Runtime) -> Arc<SecondTries> {
+impl StaleRetries {
+    pub(super) fn new(runtime: Runtime) -> Arc<StaleRetries> {
         let (last_stale, opens, has_opens) = Default::default();
-        Arc::new(SecondTries {
+        Arc::new(StaleRetries {
             runtime,
             last_stale,
             opens,

@@ -4,7 +4,7 @@ use super::super::change::{Delivery, Write};
 use super::super::turn::Turn;
 use super::super::writer::Writer;
 use super::super::writing;
-use super::way::{Behind, Concerns, Harm, Way};
+use super::way::{Concerns, Harm, Way, WriteBack};
 use crate::call::Context;
 use crate::content::{Edit, Need, OpenFile};
 use crate::copies::Ready;
@@ -19,7 +19,7 @@ use std::ops::Range;
 /// keep all of it.
 const LARGEST_KEPT: u64 = 16 << 20;
 
-impl Behind {
+impl WriteBack {
     /// The author of a change to the bytes that leaves some as they are. The log has all of them then.
     fn author_of_bytes(
         &self,
@@ -37,7 +37,7 @@ impl Behind {
             return self.author(cx, way, bytes);
         }
         let is_through = writer.is_some_and(|writer| writer.descriptor().is_open());
-        if !matches!(way, Way::Behind(_)) || is_through && is_online {
+        if !matches!(way, Way::Recorded(_)) || is_through && is_online {
             return Ok(None);
         }
         self.settle(cx, turn);
@@ -54,7 +54,7 @@ impl Behind {
             return Ok(None);
         }
         let Some(by) =
-            self.author(cx, way, bytes)?.filter(|_| self.pending.book().has_room_for(size))
+            self.author(cx, way, bytes)?.filter(|_| self.pending.journal().has_room_for(size))
         else {
             return if is_online { Ok(None) } else { Err(Errno::ENOSPC.into()) };
         };
@@ -63,7 +63,7 @@ impl Behind {
         Ok(kept.map(|()| by))
     }
 
-    /// [`Behind::alter`] for a change to the bytes, which `repeat` makes in the copy too.
+    /// [`WriteBack::alter`] for a change to the bytes, which `repeat` makes in the copy too.
     fn alter_bytes(
         &self,
         cx: &Context,
@@ -118,7 +118,7 @@ impl Behind {
         recorded.inspect_err(|error| {
             if write.is_owed(cx) {
                 writer.fail(*error);
-                self.ground.names.edits().lose_write(turn.file().watch(), false);
+                self.context.names.edits().lose_write(turn.file().watch(), false);
             }
         })
     }

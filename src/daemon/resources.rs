@@ -10,7 +10,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 
 /// [`State`] says what each descriptor is for.
-pub(super) struct Estate {
+pub(super) struct MountResources {
     pub holder: Arc<Holder>,
     pub plan: Plan,
     pub mount: state::Mount,
@@ -21,7 +21,7 @@ pub(super) struct Estate {
     pub unmounter: Option<Arc<OwnedFd>>,
 }
 
-impl Estate {
+impl MountResources {
     /// The plan with this change, unless the origin's client could not follow it.
     pub fn amended_plan(&self, amendment: Amendment) -> anyhow::Result<Plan> {
         let plan = self.plan.amended(amendment);
@@ -52,8 +52,8 @@ impl Estate {
     /// Gives the holder what a successor would need if this process died from now on.
     pub fn deposit(&self, fs: &Fs) -> io::Result<()> {
         let mut packer = Packer::default();
-        let memo = packer.add(fs.memo.clone(), |memo| memo.fd());
-        let parcel = self.pack(fs, packer, Left::Memo(memo))?;
+        let crash_state = packer.add(fs.crash_state.clone(), |crash_state| crash_state.fd());
+        let parcel = self.pack(fs, packer, Left::CrashState(crash_state))?;
         self.holder.give(&Message::Keep { device: self.mount.device }, &parcel)
     }
 }

@@ -1,14 +1,16 @@
 //! Keeps the log and the picture in memory in step, and the log within the cache's limits.
 //!
-//! Locks are taken in this order: the log's tail, its files, the desk.
+//! Locks are taken in this order: the log's tail, its files, the sender's state.
 
-use super::desk::{Desk, Job, Refusal};
 use super::draft::Draft;
-use super::entry::{Action, Deed, Entry, Event, ItemId, Payload, Piece, Place, TOP, What};
+use super::entry::{
+    Action, Entry, ItemId, Operation, Payload, PendingChange, Piece, Place, TOP, What,
+};
 use super::frame;
 use super::log::{Harm, Log, Tail};
 use super::pace::Pace;
-use super::state::State;
+use super::sender_state::{Job, Refusal, SenderState};
+use super::state::PendingTree;
 use crate::call::Who;
 use crate::copies::{Copies, NodeId};
 use crate::error::Result;
@@ -35,7 +37,7 @@ const WASTE: u64 = 8 << 20;
 
 /// What only the owners above can tell or do.
 pub(crate) trait Cache: Send + Sync {
-    /// Whether a program has the file open for writing. The desk is locked, so this may take only locks
+    /// Whether a program has the file open for writing. The sender's state is locked, so this may take only locks
     /// under which no other is taken.
     fn is_being_written(&self, node: NodeId) -> bool;
     /// The item may have arrived, so that its node should be given the origin's version.
@@ -49,14 +51,14 @@ pub(crate) trait Cache: Send + Sync {
 }
 
 /// The log together with the picture in memory. Every record is written through it.
-pub(crate) struct Book {
+pub(crate) struct Journal {
     pub(super) runtime: Runtime,
     copies: Arc<Copies>,
     pub(super) log: Log,
-    desk: Mutex<Desk>,
+    sending: Mutex<SenderState>,
     /// Raised when the sender has work.
     pub(super) urged: Signal,
-    /// Raised when something on the desk has changed that a thread may be waiting for.
+    /// Raised when something in the sender's state has changed that a thread may be waiting for.
     pub(super) moved: Signal,
     /// These follow the state, so that a call can ask without its lock.
     has_items: AtomicBool,
@@ -71,23 +73,23 @@ pub(crate) struct Book {
 }
 
 /// The sender starts nothing while this lives, and plans anew afterwards.
-pub(crate) struct Hold(Arc<Book>);
+pub(crate) struct Hold(Arc<Journal>);
 
 impl Drop for Hold {
     fn drop(&mut self) {
-        let desk = &mut *self.0.desk();
-        (desk.holds, desk.ticket) = (desk.holds - 1, desk.ticket + 1);
+        let sending = &mut *self.0.sending();
+        (sending.holds, sending.ticket) = (sending.holds - 1, sending.ticket + 1);
         self.0.urged.raise();
     }
 }
 
-impl Book {
-    pub fn new(runtime: Runtime, copies: Arc<Copies>) -> Arc<Book> {
-        Arc::new(Book {
+impl Journal {
+    pub fn new(runtime: Runtime, copies: Arc<Copies>) -> Arc<Journal> {
+        Arc::new(Journal {
             runtime,
             log: Log::new(&copies.quota.id_dir),
             copies,
-            desk: Mutex::default(),
+            sending: Mutex::default(),
             urged: runtime.signal(),
             moved: runtime.signal(),
             has_items: AtomicBool::new(false),
@@ -100,17 +102,17 @@ impl Book {
         })
     }
 
-    pub(super) fn desk(&self) -> MutexGuard<'_, Desk> {
-        self.desk.lock()
+    pub(super) fn sending(&self) -> MutexGuard<'_, SenderState> {
+        self.sending.lock()
     }
 
     pub fn hold(self: &Arc<Self>) -> Hold {
-        self.desk().holds += 1;
+        self.sending().holds += 1;
         Hold(self.clone())
     }
 
     pub fn is_sending(&self) -> bool {
-        self.desk().is_sending()
+        self.sending().is_sending()
     }
 
     pub fn has_items(&self) -> bool {
@@ -126,14 +128,14 @@ impl Book {
         self.has_unread.load(SeqCst)
     }
 
-    fn follow(&self, state: &State) {
+    fn follow(&self, state: &PendingTree) {
         self.has_items.store(state.item_count() > 0, SeqCst);
         self.has_conflicts.store(!state.conflicts.is_empty(), SeqCst);
         self.has_unread.store(state.conflicts.has_unread(), SeqCst);
     }
 
     pub(super) fn is_stopped(&self) -> bool {
-        self.desk().sender == Job::Stopped
+        self.sending().sender == Job::Stopped
     }
 
     #[cfg(test)]
@@ -147,13 +149,13 @@ impl Book {
 
     /// The filesystem that the pending changes are for.
     pub fn source(&self) -> Option<Source> {
-        let state = &self.desk().state;
+        let state = &self.sending().state;
         serde_json::from_str(state.source.as_ref().filter(|_| !state.queue.is_empty())?).ok()
     }
 
     /// Takes up what an earlier mount has left.
     pub fn open(&self) -> io::Result<()> {
-        let (mut tail, mut state) = (self.log.tail.lock(), State::default());
+        let (mut tail, mut state) = (self.log.tail.lock(), PendingTree::default());
         let harm = self.log.replay(|entries| state.apply(entries))?;
         state
             .ripe
@@ -168,14 +170,14 @@ impl Book {
             state.apply(torn.map(|(id, through)| Entry::Torn(id, through)).collect());
         }
         self.follow(&state);
-        self.desk().state = state;
+        self.sending().state = state;
         if harm.gap {
             self.shelter_orphans(&mut tail);
         }
         self.report(&harm);
         // A sound log is just added to, since a snapshot of a long one takes seconds.
         let is_sound = !(harm.gap || harm.torn_tail || harm.is_of_format_2);
-        if is_sound && !self.desk().state.is_empty() && self.log.sync().is_ok() {
+        if is_sound && !self.sending().state.is_empty() && self.log.sync().is_ok() {
             self.count_size();
         } else {
             tail.is_broken = self.log.size() > 0;
@@ -186,7 +188,7 @@ impl Book {
 
     /// Holds all events back, and gives a name to each file that has lost its own with the damage.
     fn shelter_orphans(&self, tail: &mut Tail) {
-        let state = &mut self.desk().state;
+        let state = &mut self.sending().state;
         let mut draft = Draft::new(state, self.log.end(), frame::describe(&[]));
         let author = draft.author(&Who::Owner);
         if !state.is_folder(TOP) {
@@ -196,16 +198,20 @@ impl Book {
         for (id, item) in state.items().filter(|(id, _)| state.path_here(*id).is_none()) {
             if item.unsent().any(|piece| matches!(piece.what, What::Write { .. })) {
                 let place = Place::new(TOP, format!("nearcache-lost-{:x}", id.0).as_ref());
-                let deed =
-                    Deed::Bind { place: place.clone(), item: id, replaces: None, is_new: true };
+                let operation = Operation::Bind {
+                    place: place.clone(),
+                    item: id,
+                    replaces: None,
+                    is_new: true,
+                };
                 let mark = draft.mark();
                 draft.add(Entry::Item(
                     id,
                     Attr { mode: libc::S_IFREG | 0o600, nlink: 1, ..item.attr },
                 ));
-                draft.add(Entry::Event(
+                draft.add(Entry::PendingChange(
                     mark,
-                    Event { author, time: self.seconds(), guard: None, deed },
+                    PendingChange { author, time: self.seconds(), guard: None, operation },
                 ));
                 item.places().for_each(|old| draft.add(Entry::Here(old.clone(), None)));
                 draft.add(Entry::Here(place, Some(id)));
@@ -218,26 +224,29 @@ impl Book {
     }
 
     fn report(&self, harm: &Harm) {
-        let (desk, folder) = (&mut *self.desk(), escape(self.folder()));
+        let (sending, folder) = (&mut *self.sending(), escape(self.folder()));
         if harm.torn_tail {
             log::info!("the end of the log in {folder} was not written whole, and is dropped");
         }
         let is_hit = |id| {
-            desk.state.has(id, |item| item.pieces.iter().any(|it| harm.payloads.contains(&it.at)))
+            sending
+                .state
+                .has(id, |item| item.pieces.iter().any(|it| harm.payloads.contains(&it.at)))
         };
         let mut paths = BTreeSet::new();
-        for (mark, event) in desk.state.queue.iter() {
-            if *mark < desk.state.damaged || !harm.payloads.is_empty() && is_hit(event.deed.item())
+        for (mark, event) in sending.state.queue.iter() {
+            if *mark < sending.state.damaged
+                || !harm.payloads.is_empty() && is_hit(event.operation.item())
             {
                 let error = Errno::EBADMSG.into();
-                let is_new = desk
+                let is_new = sending
                     .state
-                    .has(event.deed.item(), |it| it.base.is_none() && !it.attr.is_folder());
-                desk.refusals.insert(
+                    .has(event.operation.item(), |it| it.base.is_none() && !it.attr.is_folder());
+                sending.refusals.insert(
                     *mark,
                     Refusal { error, tries: 0, retry_at: Tick::ZERO, is_of_upload: is_new },
                 );
-                paths.extend(desk.state.path_of_deed(&event.deed));
+                paths.extend(sending.state.path_of_operation(&event.operation));
             }
         }
         if harm.gap {
@@ -296,7 +305,7 @@ impl Book {
         self.write(payload, false, compose)
     }
 
-    /// [`Book::record`] for what has happened already, and so is applied even if the disk fails.
+    /// [`Journal::record`] for what has happened already, and so is applied even if the disk fails.
     pub(super) fn note<T>(&self, compose: impl FnOnce(&mut Draft<'_>) -> T) -> Option<T> {
         self.write(&[], true, |draft| Ok(compose(draft))).ok()?
     }
@@ -309,11 +318,11 @@ impl Book {
     ) -> Result<Option<T>> {
         let described = frame::describe(payload);
         let mut tail = self.log.tail.lock();
-        let (at, desk) = (self.log.end(), self.desk());
-        let mut draft = Draft::new(&desk.state, at, described);
+        let (at, sending) = (self.log.end(), self.sending());
+        let mut draft = Draft::new(&sending.state, at, described);
         let result = compose(&mut draft)?;
         let Draft { entries, nodes, marks_used, .. } = draft;
-        drop(desk);
+        drop(sending);
         if !entries.is_empty()
             && let Err(error) = self.append(&mut tail, (payload, described), &entries)
         {
@@ -323,11 +332,11 @@ impl Book {
             }
             self.log.skip(&mut tail, marks_used);
         }
-        let (desk, now) = (&mut *self.desk(), self.runtime.now());
+        let (sending, now) = (&mut *self.sending(), self.runtime.now());
         for entry in &entries {
             match entry {
-                Entry::Finished(mark) => _ = desk.refusals.remove(mark),
-                Entry::Staged(id, None) => _ = desk.uploads.remove(id),
+                Entry::Finished(mark) => _ = sending.refusals.remove(mark),
+                Entry::Staged(id, None) => _ = sending.uploads.remove(id),
                 _ => {}
             }
         }
@@ -335,20 +344,20 @@ impl Book {
             Entry::Piece(id, Piece { what: What::Born { .. }, .. }) => Some(*id),
             _ => None,
         });
-        desk.state.apply(entries);
-        if let Some(item) = born.and_then(|id| desk.state.item_mut(id)) {
+        sending.state.apply(entries);
+        if let Some(item) = born.and_then(|id| sending.state.item_mut(id)) {
             (item.flushed, item.is_opening) = (now, item.attr.is_file());
         }
         for (id, node, device) in nodes {
-            desk.state.set_node(id, node);
-            let Some(item) = desk.state.item_mut(id) else { continue };
+            sending.state.set_node(id, node);
+            let Some(item) = sending.state.item_mut(id) else { continue };
             item.device = if device == 0 { item.device } else { device };
             item.checked = if item.checked == Tick::ZERO { now } else { item.checked };
         }
         if !has_happened {
-            desk.note_time(now, at, self.log.end());
+            sending.note_time(now, at, self.log.end());
         }
-        self.follow(&desk.state);
+        self.follow(&sending.state);
         Ok(Some(result))
     }
 
@@ -405,7 +414,7 @@ impl Book {
         if self.copies.disk().is_hung() {
             return;
         }
-        if !self.desk().state.is_empty() {
+        if !self.sending().state.is_empty() {
             self.note(|draft| draft.add(Entry::End));
         }
         if !self.is_sending() {
@@ -420,28 +429,29 @@ impl Book {
     /// Gives back what the log no longer needs, if that is much or `room_is_short`. Only for the sender.
     pub(super) fn tidy(&self, room_is_short: bool) {
         let mut tail = self.log.tail.lock();
-        let desk = self.desk();
-        let (held, snapshot) = (desk.state.held_bytes, desk.state.item_count() as u64 * ITEM_BYTES);
+        let sending = self.sending();
+        let (held, snapshot) =
+            (sending.state.held_bytes, sending.state.item_count() as u64 * ITEM_BYTES);
         let waste = self.log.size().saturating_sub(held + self.log.size_of_rest());
-        let is_due = desk.state.is_empty() && self.log.size() > 0
+        let is_due = sending.state.is_empty() && self.log.size() > 0
             || waste > (4 * snapshot).max(WASTE)
             || room_is_short && waste > snapshot + GRANT;
-        drop(desk);
+        drop(sending);
         if (is_due || tail.is_broken) && !self.is_closed.load(SeqCst) {
             self.tidy_with(&mut tail);
         }
     }
 
     fn tidy_with(&self, tail: &mut Tail) {
-        let mut desk = self.desk();
-        let tidied = if desk.state.is_empty() {
-            desk.state = State::default();
-            drop(desk);
+        let mut sending = self.sending();
+        let tidied = if sending.state.is_empty() {
+            sending.state = PendingTree::default();
+            drop(sending);
             self.log.remove(tail)
         } else {
-            let written = self.log.snapshot(tail, desk.state.dump());
-            let payloads = desk.state.payloads();
-            drop(desk);
+            let written = self.log.snapshot(tail, sending.state.dump());
+            let payloads = sending.state.payloads();
+            drop(sending);
             written.map(|()| self.log.keep_only(tail, payloads))
         };
         tidied.unwrap_or_else(|error| self.copies.quota.trouble(&error));

@@ -37,7 +37,7 @@ enum Bench {
 
 /// All the threads that may read requests.
 #[derive(Default)]
-pub(super) struct Crew {
+pub(super) struct ReaderThreads {
     /// Changed only under `bench`.
     reading: AtomicUsize,
     bench: Mutex<Bench>,
@@ -46,18 +46,18 @@ pub(super) struct Crew {
 
 /// One thread. When it ends, the others are dismissed.
 pub(super) struct Member {
-    crew: Arc<Crew>,
+    readers: Arc<ReaderThreads>,
     window: Instant,
     /// One bit for each caller in this window, by pid.
     callers: u64,
     needed: Instant,
 }
 
-impl Crew {
+impl ReaderThreads {
     pub fn join(self: &Arc<Self>, now: Instant) -> Member {
         let _bench = self.bench.lock();
         self.reading.fetch_add(1, Relaxed);
-        Member { crew: self.clone(), window: now, callers: 0, needed: now }
+        Member { readers: self.clone(), window: now, callers: 0, needed: now }
     }
 
     fn call_another(&self) {
@@ -89,10 +89,10 @@ impl Member {
         if now - self.window >= WINDOW {
             let wanted = (self.callers.count_ones() as usize).div_ceil(CALLERS_EACH).max(1);
             (self.window, self.callers) = (now, 0);
-            match self.crew.reading.load(Relaxed) {
+            match self.readers.reading.load(Relaxed) {
                 reading if reading > wanted && now - self.needed < STAY => return,
-                reading if reading > wanted => self.crew.stand_aside(wanted),
-                reading if reading < wanted => self.crew.call_another(),
+                reading if reading > wanted => self.readers.stand_aside(wanted),
+                reading if reading < wanted => self.readers.call_another(),
                 _ => {}
             }
             self.needed = Instant::now();
@@ -103,8 +103,8 @@ impl Member {
 
 impl Drop for Member {
     fn drop(&mut self) {
-        *self.crew.bench.lock() = Bench::Dismissed;
-        self.crew.called.notify_all();
+        *self.readers.bench.lock() = Bench::Dismissed;
+        self.readers.called.notify_all();
     }
 }
 
@@ -115,19 +115,19 @@ mod tests {
 
     #[test]
     fn a_spare_thread_stands_aside_until_more_programs_call() {
-        let (crew, start) = (Arc::<Crew>::default(), Instant::now());
-        let (mut first, mut spare) = (crew.join(start), crew.join(start));
+        let (readers, start) = (Arc::<ReaderThreads>::default(), Instant::now());
+        let (mut first, mut spare) = (readers.join(start), readers.join(start));
         let spare = thread::spawn(move || spare.served(7, start + STAY));
-        while crew.reading.load(Relaxed) > 1 {
+        while readers.reading.load(Relaxed) > 1 {
             assert!(!spare.is_finished(), "it went on reading");
             thread::yield_now();
         }
         (0..100).for_each(|_| first.served(7, start));
         first.served(7, start + WINDOW);
-        assert_eq!(crew.reading.load(Relaxed), 1);
+        assert_eq!(readers.reading.load(Relaxed), 1);
         (8..11).for_each(|pid| first.served(pid, start + WINDOW));
         first.served(7, start + WINDOW * 2);
         spare.join().unwrap();
-        assert_eq!(crew.reading.load(Relaxed), 2);
+        assert_eq!(readers.reading.load(Relaxed), 2);
     }
 }

@@ -1,4 +1,4 @@
-//! Where everything is in the memo.
+//! Where everything is in the crash state.
 
 use crate::handover::state::Ids;
 use nix::sys::memfd::{MFdFlags, memfd_create};
@@ -90,14 +90,14 @@ impl Drop for Memory {
     }
 }
 
-/// The writing side of the memo. The default value notes nothing.
+/// The writing side of the crash state. The default value notes nothing.
 #[derive(Clone, Default)]
-pub(crate) struct Memo(pub(super) Option<Arc<Memory>>);
+pub(crate) struct CrashState(pub(super) Option<Arc<Memory>>);
 
-impl Memo {
-    pub fn new() -> io::Result<Memo> {
+impl CrashState {
+    pub fn new() -> io::Result<CrashState> {
         let memory = Memory::map(memfd_create("nearcache-memo", MFdFlags::MFD_CLOEXEC)?)?;
-        Ok(Memo(Some(Arc::new(memory))))
+        Ok(CrashState(Some(Arc::new(memory))))
     }
 
     pub fn is_kept(&self) -> bool {

@@ -1,10 +1,10 @@
 //! Carries out one task, and tells the log before and after.
 
-use super::book::{Book, Cache};
-use super::desk::Uploaded;
 use super::entry::{Action, Attempt, Entry, Step};
-use super::errand::{Errand, Worker};
+use super::executor::{StepExecutor, Worker};
+use super::journal::{Cache, Journal};
 use super::outcome::Outcome;
+use super::sender_state::Uploaded;
 use super::task::{Shape, Task};
 use super::{recovery, tree};
 use crate::error::{Error, Result, STALE};
@@ -19,74 +19,80 @@ use std::time::Duration;
 pub(super) const REPLAN: Error = Error::WouldBlock;
 const READER_POLL: Duration = Duration::from_millis(100);
 
-pub(super) struct Courier {
+pub(super) struct TaskRunner {
     pub tag: u64,
     worker: Worker,
     cache: Arc<dyn Cache>,
 }
 
 /// Keeps calls away that go by a name which the origin is about to lose.
-struct Moving<'a>(&'a Book);
+struct Moving<'a>(&'a Journal);
 
 impl Moving<'_> {
-    fn begin(book: &Book) -> Moving<'_> {
-        let mut desk = book.desk();
-        desk.movers += 1;
-        while desk.readers > 0 {
-            book.moved.wait(&mut desk, READER_POLL);
+    fn begin(journal: &Journal) -> Moving<'_> {
+        let mut sending = journal.sending();
+        sending.movers += 1;
+        while sending.readers > 0 {
+            journal.moved.wait(&mut sending, READER_POLL);
         }
-        Moving(book)
+        Moving(journal)
     }
 }
 
 impl Drop for Moving<'_> {
     fn drop(&mut self) {
-        self.0.desk().movers -= 1;
+        self.0.sending().movers -= 1;
         self.0.moved.raise();
     }
 }
 
-impl Courier {
+impl TaskRunner {
     /// Says in the log that the task may begin. Only for the sender, whose next plan must see that.
     pub fn begin(
-        book: &Arc<Book>,
+        journal: &Arc<Journal>,
         origin: &Direct,
         cache: &Arc<dyn Cache>,
         task: &Task,
         is_urgent: bool,
-    ) -> Courier {
+    ) -> TaskRunner {
         let (tag, time) = match task.shape {
-            Shape::Recovery(tag) => (tag, book.desk().state.attempts.get(&tag).map(|it| it.time)),
+            Shape::Recovery(tag) => {
+                (tag, journal.sending().state.attempts.get(&tag).map(|it| it.time))
+            }
             _ => (fastrand::u64(..), None),
         };
-        let time = time.unwrap_or_else(|| book.runtime.wall().into());
-        let worker = Worker { book: book.clone(), origin: origin.clone(), tag, time, is_urgent };
+        let time = time.unwrap_or_else(|| journal.runtime.wall().into());
+        let worker =
+            Worker { journal: journal.clone(), origin: origin.clone(), tag, time, is_urgent };
         match (task.shape, task.steps[0].action.sends()) {
             (Shape::Upload(_), Some((id, through))) => {
-                book.desk().uploads.insert(id, Uploaded { through, attr: None });
-                worker.errand(&task.steps[0]).iter().for_each(|errand| _ = errand.name_upload());
+                journal.sending().uploads.insert(id, Uploaded { through, attr: None });
+                worker
+                    .executor(&task.steps[0])
+                    .iter()
+                    .for_each(|executor| _ = executor.name_upload());
             }
             (Shape::Single | Shape::Tree | Shape::Group, _) => {
-                book.note(|draft| {
+                journal.note(|draft| {
                     draft.add(Entry::Begun(Attempt { tag, time, steps: task.steps.clone() }))
                 });
             }
             _ => {}
         }
-        Courier { tag, worker, cache: cache.clone() }
+        TaskRunner { tag, worker, cache: cache.clone() }
     }
 
     pub fn run(&self, task: &Task) -> Result<()> {
-        let (Worker { book, origin, .. }, errand) =
-            (&self.worker, || self.worker.errand(&task.steps[0]));
+        let (Worker { journal, origin, .. }, executor) =
+            (&self.worker, || self.worker.executor(&task.steps[0]));
         let recover = || recovery::recover(&self.worker, &*self.cache, &task.steps);
         // With that, the outcomes of all that it has waited for are on the disk too.
-        let _ = book.sync();
+        let _ = journal.sync();
         let sent = match task.shape {
             Shape::Recovery(_) => return recover(),
-            Shape::Sweep(id) => return errand()?.sweep_upload(id),
-            Shape::Upload(_) => return errand()?.stage().map(drop),
-            Shape::Single => errand().and_then(|errand| self.commit(&errand)),
+            Shape::Sweep(id) => return executor()?.sweep_upload(id),
+            Shape::Upload(_) => return executor()?.stage().map(drop),
+            Shape::Single => executor().and_then(|executor| self.commit(&executor)),
             Shape::Group => self.commit_group(task),
             Shape::Tree => self.commit_tree(task),
         };
@@ -95,19 +101,19 @@ impl Courier {
             task.steps.iter().map(|step| &step.action).collect::<Vec<_>>()
         );
         match sent {
-            Ok(()) => _ = book.note(|draft| draft.add(Entry::Ended(self.tag))),
+            Ok(()) => _ = journal.note(|draft| draft.add(Entry::Ended(self.tag))),
             Err(_) if origin.is_online() => _ = recover(),
             Err(_) => {}
         }
         sent
     }
 
-    fn commit(&self, errand: &Errand<'_>) -> Result<()> {
-        let moves = matches!(errand.step.action, Action::Move { .. } | Action::Link { .. });
-        let _moving = moves.then(|| Moving::begin(errand.book));
-        let outcome = errand.commit(errand.stage()?)?;
-        errand.make_names_last()?;
-        Outcome::enter(vec![outcome], errand.book, &*self.cache);
+    fn commit(&self, executor: &StepExecutor<'_>) -> Result<()> {
+        let moves = matches!(executor.step.action, Action::Move { .. } | Action::Link { .. });
+        let _moving = moves.then(|| Moving::begin(executor.journal));
+        let outcome = executor.commit(executor.stage()?)?;
+        executor.make_names_last()?;
+        Outcome::enter(vec![outcome], executor.journal, &*self.cache);
         Ok(())
     }
 
@@ -115,29 +121,35 @@ impl Courier {
         let outcomes = tree::send(&self.worker, &task.steps).map_err(|error| {
             // From now on its steps go one by one, so that a refusal holds up no more than it must, and
             // another outage loses less.
-            self.worker.book.desk().piecemeal.extend(task.steps[0].action.item());
+            self.worker.journal.sending().piecemeal.extend(task.steps[0].action.item());
             if error == Error::Offline { error } else { REPLAN }
         })?;
-        Outcome::enter(outcomes, &self.worker.book, &*self.cache);
+        Outcome::enter(outcomes, &self.worker.journal, &*self.cache);
         Ok(())
     }
 
     fn lock_guards(&self, task: &Task) -> Result<Vec<(PathBuf, Arc<OriginFile>)>> {
-        let (errand, mut locked) = (self.worker.errand(&task.steps[0])?, Vec::new());
-        let paths = task.guards.iter().filter_map(|place| errand.path(place).ok());
-        for path in paths.filter(|_| errand.origin.habits().locking != Locking::ClientOnly) {
+        let (executor, mut locked) = (self.worker.executor(&task.steps[0])?, Vec::new());
+        let paths = task.guards.iter().filter_map(|place| executor.path(place).ok());
+        for path in paths.filter(|_| executor.origin.capabilities().locking != Locking::ClientOnly)
+        {
             if locked.iter().any(|(other, _)| *other == path) {
                 continue;
             }
-            let file = match errand.origin.open(&errand.cx, &path, OFlag::O_RDWR) {
+            let file = match executor.origin.open(&executor.cx, &path, OFlag::O_RDWR) {
                 Err(STALE | Error::Os(Errno::ENOENT | Errno::EACCES | Errno::EISDIR)) => continue,
                 opened => opened?.0,
             };
             let kind = LockKind::Exclusive;
             let whole = Lock { kind, first: 0, last: i64::MAX as u64, pid: 0 };
-            let flock =
-                || if file.habits().flock_apart { file.flock(&errand.cx, kind) } else { Ok(()) };
-            match file.lock(&errand.cx, &whole).and_then(|()| flock()) {
+            let flock = || {
+                if file.capabilities().flock_apart {
+                    file.flock(&executor.cx, kind)
+                } else {
+                    Ok(())
+                }
+            };
+            match file.lock(&executor.cx, &whole).and_then(|()| flock()) {
                 Err(Error::Os(Errno::EAGAIN | Errno::EACCES)) => return Err(Errno::EBUSY.into()),
                 Err(Error::Os(Errno::ENOLCK | Errno::ENOSYS | Errno::EOPNOTSUPP)) | Ok(()) => {}
                 Err(error) => return Err(error),
@@ -150,21 +162,22 @@ impl Courier {
     /// If one of its files has been changed elsewhere, all go aside.
     fn commit_group(&self, task: &Task) -> Result<()> {
         let locked = self.lock_guards(task)?;
-        let errand =
-            |step| self.worker.errand(step).map(|errand| Errand { locked: &locked, ..errand });
+        let executor = |step| {
+            self.worker.executor(step).map(|executor| StepExecutor { locked: &locked, ..executor })
+        };
         let (mut clean, mut conflicting) = (Vec::new(), Vec::<&Step>::new());
         for (at, step) in task.steps.iter().enumerate() {
             // What an earlier step is yet to change cannot be checked now.
             let follows = task.steps[..at].iter().any(|earlier| earlier.action.meets(&step.action));
-            let conflicts = !follows && errand(step)?.would_conflict()?;
+            let conflicts = !follows && executor(step)?.would_conflict()?;
             let waits = conflicting.iter().any(|earlier| earlier.action.meets(&step.action));
             if conflicts || waits { &mut conflicting } else { &mut clean }.push(step);
         }
         // Those that conflict go last, so that after a crash the rest of the group still does.
         let goes_aside = !conflicting.is_empty();
         for step in clean.into_iter().chain(conflicting) {
-            self.commit(&Errand { goes_aside, ..errand(step)? })?;
-            let _ = self.worker.book.sync();
+            self.commit(&StepExecutor { goes_aside, ..executor(step)? })?;
+            let _ = self.worker.journal.sync();
         }
         locked
             .into_iter()

@@ -5,7 +5,7 @@
 //! can take the lock over.
 
 use super::super::change::{Change, Outcome};
-use super::way::{Behind, Way};
+use super::way::{Way, WriteBack};
 use crate::call::Context;
 use crate::error::Result;
 use crate::names::{Link, is_lock_name};
@@ -14,7 +14,7 @@ use crate::pending::Author;
 use crate::table::Tick;
 use nix::fcntl::OFlag;
 
-impl Behind {
+impl WriteBack {
     pub(super) fn takes_lock(&self, change: &Change, link: &Link) -> bool {
         let is_exclusive = match change {
             Change::Create { flags, .. } => flags.contains(OFlag::O_EXCL),
@@ -33,8 +33,8 @@ impl Behind {
         change: &Change,
         link: &Link,
     ) -> Result<Outcome> {
-        let (book, uid, is_folder) =
-            (self.pending.book(), cx.who().uid(), matches!(change, Change::Make(..)));
+        let (journal, uid, is_folder) =
+            (self.pending.journal(), cx.who().uid(), matches!(change, Change::Make(..)));
         let keep = |outcome: Outcome| {
             let id = match &outcome {
                 Outcome::Created(created) => Some(created.entry.held.id),
@@ -45,13 +45,13 @@ impl Behind {
                 .for_each(|id| self.own_locks.lock().insert(id, uid, Tick::NEVER, Tick::ZERO));
             outcome
         };
-        let hold = book.hold();
+        let hold = journal.hold();
         let earlier = self.pending.released_lock(link.parent, &link.name, is_folder);
         if earlier.is_some_and(|id| self.own_locks.lock().get(&id, Tick::ZERO) == Some(&uid))
             && let Some(outcome) = self.record_names(cx, by, change)?
         {
-            let id = self.ground.names.lookups().child(link);
-            id.into_iter().for_each(|id| self.ground.names.turns().made(cx, link, id));
+            let id = self.context.names.lookups().child(link);
+            id.into_iter().for_each(|id| self.context.names.turns().made(cx, link, id));
             return Ok(keep(outcome));
         }
         drop(hold);
@@ -61,7 +61,7 @@ impl Behind {
         if is_folder || self.hands_acl_down(cx, link.parent) {
             return Ok(made);
         }
-        let hold = book.hold();
+        let hold = journal.hold();
         let removal = Change::Remove { link: link.clone(), is_folder };
         let Ok(Some(_)) = self.record_names(cx, by, &removal) else { return Ok(made) };
         made.created()?.descriptor.close();

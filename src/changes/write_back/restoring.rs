@@ -1,6 +1,6 @@
 //! Gives the cache what the log has. After a crash, or with a new metadata store, it may lack any of that.
 
-use super::way::Behind;
+use super::way::WriteBack;
 use crate::call::{Context, Reach, Who};
 use crate::copies::NodeId;
 use crate::error::Result;
@@ -9,11 +9,11 @@ use crate::pending::{Fits, ItemId};
 use rustc_hash::FxHashMap;
 use std::sync::atomic::Ordering::SeqCst;
 
-impl Behind {
+impl WriteBack {
     /// A successor is given the marks of the names that may have been changing when the process before it died.
     pub fn restore(&self, names_in_doubt: Option<&[u64]>) {
         let Some((top, attr)) = self.pending.top() else { return };
-        self.ground.names.edits().restore_top(&self.seen(attr, 0));
+        self.context.names.edits().restore_top(&self.seen(attr, 0));
         self.pending.set_node(top, ROOT, 0);
         self.restore_under((top, ROOT), names_in_doubt, &mut self.unrestored.lock());
     }
@@ -26,7 +26,7 @@ impl Behind {
             if let Some(item) = unrestored.remove(&id) {
                 let is_new = self.pending.is_new(id);
                 self.restore_under((item, id), None, unrestored);
-                is_new.then(|| self.ground.names.edits().restore_listing(id));
+                is_new.then(|| self.context.names.edits().restore_listing(id));
             }
         }
         Ok(())
@@ -40,7 +40,7 @@ impl Behind {
         names_in_doubt: Option<&[u64]>,
         for_later: &mut FxHashMap<NodeId, ItemId>,
     ) {
-        let (names, cx) = (&self.ground.names, Context::new(Who::Owner, Reach::Origin));
+        let (names, cx) = (&self.context.names, Context::new(Who::Owner, Reach::Origin));
         let is_in_step = names.store().was_closed_cleanly();
         let mut folders = vec![(top, names.memory().hold(node))];
         while let Some((folder, Ok(parent))) = folders.pop() {
@@ -53,7 +53,7 @@ impl Behind {
                     Fits::Only(node) => names.lookups().child(&link) != Some(node),
                     Fits::None => true,
                 } && !is_in_step;
-                // The kernel holds a successor's nodes, and the memo has kept their names in step.
+                // The kernel holds a successor's nodes, and the crash state has kept their names in step.
                 let is_bound = names_in_doubt.is_some_and(|marks| !marks.contains(&link.mark()));
                 if is_lost && is_bound {
                     names.edits().forget_bytes_at(&link);

@@ -19,7 +19,7 @@ pub(super) enum Intent {
     Changes,
 }
 
-pub(super) struct Misled {
+pub(super) struct StaleNameNodes {
     /// The kernel has yet to forget the name, or has only just done so. With each node go the threads
     /// that have looked their path up since.
     recent: Mutex<FxHashMap<NodeId, FxHashSet<u32>>>,
@@ -29,10 +29,10 @@ pub(super) struct Misled {
     unconfirmed: Mutex<Table<NodeId, ()>>,
 }
 
-impl Misled {
-    pub fn new() -> Misled {
+impl StaleNameNodes {
+    pub fn new() -> StaleNameNodes {
         let unconfirmed = Mutex::new(Table::new(KEPT));
-        Misled { recent: Mutex::default(), any_recent: AtomicBool::new(false), unconfirmed }
+        StaleNameNodes { recent: Mutex::default(), any_recent: AtomicBool::new(false), unconfirmed }
     }
 
     pub fn add(&self, id: NodeId) {

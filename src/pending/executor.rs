@@ -1,9 +1,9 @@
 //! One step's way to the origin: its author's rights, its paths there, and what it expects to find.
 
 use super::aside;
-use super::book::Book;
 use super::checks::{Checks, Theirs};
 use super::entry::{Action, Base, ItemId, Place, Step};
+use super::journal::Journal;
 
 use super::upload::{BUSY, Snapshot, Upload};
 use crate::call::Context;
@@ -28,14 +28,14 @@ pub(super) const WIDTH: (usize, usize) = (32, 2);
 pub(super) const SUSPICIOUS: Duration = Duration::from_millis(700);
 
 /// Whether a program is waiting for the link, or an urgent job is using it.
-pub(super) fn is_link_wanted(book: &Book, origin: &Direct) -> bool {
-    origin.meter().idle_time(book.runtime.now()) < BUSY || book.desk().running.1 > 0
+pub(super) fn is_link_wanted(journal: &Journal, origin: &Direct) -> bool {
+    origin.meter().idle_time(journal.runtime.now()) < BUSY || journal.sending().running.1 > 0
 }
 
 /// What the steps of one task share.
 #[derive(Clone)]
 pub(super) struct Worker {
-    pub book: Arc<Book>,
+    pub journal: Arc<Journal>,
     pub origin: Direct,
     /// These go into the names that its steps make up.
     pub tag: u64,
@@ -44,11 +44,12 @@ pub(super) struct Worker {
 }
 
 impl Worker {
-    pub fn errand<'a>(&'a self, step: &'a Step) -> Result<Errand<'a>> {
-        let Worker { ref book, ref origin, tag, time, .. } = *self;
-        let cx = Context::background(book.desk().state.who(step.author).ok_or(Errno::EBADMSG)?);
-        Ok(Errand {
-            book,
+    pub fn executor<'a>(&'a self, step: &'a Step) -> Result<StepExecutor<'a>> {
+        let Worker { ref journal, ref origin, tag, time, .. } = *self;
+        let cx =
+            Context::background(journal.sending().state.who(step.author).ok_or(Errno::EBADMSG)?);
+        Ok(StepExecutor {
+            journal,
             origin,
             cx,
             step,
@@ -62,8 +63,8 @@ impl Worker {
 }
 
 /// All that is needed to carry out one step.
-pub(super) struct Errand<'a> {
-    pub book: &'a Book,
+pub(super) struct StepExecutor<'a> {
+    pub journal: &'a Journal,
     pub origin: &'a Direct,
     pub cx: Context,
     pub step: &'a Step,
@@ -85,18 +86,18 @@ pub(super) fn unless_away(error: Error) -> Result<()> {
     if matches!(error, Error::Offline | Error::Os(Errno::EIO)) { Err(error) } else { Ok(()) }
 }
 
-impl Errand<'_> {
+impl StepExecutor<'_> {
     pub fn checks(&self) -> Checks<'_> {
-        Checks { book: self.book, origin: self.origin, cx: &self.cx }
+        Checks { journal: self.journal, origin: self.origin, cx: &self.cx }
     }
 
     pub fn upload<'b>(&'b self, of: &'b Snapshot) -> Upload<'b> {
-        Upload { book: self.book, origin: self.origin, cx: &self.cx, of }
+        Upload { journal: self.journal, origin: self.origin, cx: &self.cx, of }
     }
 
     pub fn path_of_item(&self, id: ItemId) -> Option<PathBuf> {
         let hidden = self.hidden.and_then(|hidden| hidden.lock().get(&id).cloned());
-        hidden.or_else(|| self.book.desk().state.path_there(id))
+        hidden.or_else(|| self.journal.sending().state.path_there(id))
     }
 
     pub fn path(&self, place: &Place) -> Result<PathBuf> {
@@ -107,7 +108,7 @@ impl Errand<'_> {
         Ok(self.path(place)?.with_file_name(aside::temporary(
             self.tag,
             self.step.at,
-            &self.origin.habits(),
+            &self.origin.capabilities(),
         )))
     }
 
@@ -123,12 +124,12 @@ impl Errand<'_> {
 
     /// The item that the origin should have under a name.
     pub fn expected(&self, place: &Place) -> Option<ItemId> {
-        let state = &self.book.desk().state;
+        let state = &self.journal.sending().state;
         state.there(place).filter(|id| state.base(*id).is_some())
     }
 
     pub fn base_of(&self, id: ItemId) -> Result<Base> {
-        self.book.desk().state.base(id).ok_or(STALE)
+        self.journal.sending().state.base(id).ok_or(STALE)
     }
 
     /// Looks at a name, and says whether it is as it was seen here. "Absent" is a version too.
@@ -161,14 +162,14 @@ impl Errand<'_> {
 
     /// A server has a change of names on its disk when it answers. A local disk must be told to.
     pub fn make_names_last(&self) -> Result<()> {
-        for place in self.step.action.places().filter(|_| !self.origin.habits().remote) {
+        for place in self.step.action.places().filter(|_| !self.origin.capabilities().remote) {
             let folder = self.path_of_item(place.folder).unwrap_or_default();
             self.origin.sync_folder(&self.cx, &folder).or_else(unless_away)?;
         }
         Ok(())
     }
 
-    /// [`Errand::in_folder`] for a rename. If that is within the folder, its file has gone with it.
+    /// [`StepExecutor::in_folder`] for a rename. If that is within the folder, its file has gone with it.
     pub fn on_entering(
         &self,
         folder: ItemId,
@@ -184,15 +185,16 @@ impl Errand<'_> {
             Err(STALE | Error::Os(Errno::ENOENT)) if self.hidden.is_none() => {}
             outcome => return outcome,
         }
-        let (desk, mut folders) = (self.book.desk(), Vec::new());
+        let (sending, mut folders) = (self.journal.sending(), Vec::new());
         for id in
-            std::iter::successors(Some(folder), |id| Some(desk.state.place_there(*id)?.folder))
+            std::iter::successors(Some(folder), |id| Some(sending.state.place_there(*id)?.folder))
                 .take(super::state::DEEPEST)
         {
-            folders
-                .extend(desk.state.path_there(id).zip(desk.state.item(id).map(|it| it.attr.mode)));
+            folders.extend(
+                sending.state.path_there(id).zip(sending.state.item(id).map(|it| it.attr.mode)),
+            );
         }
-        drop(desk);
+        drop(sending);
         for (path, mode) in folders.into_iter().rev().skip(1) {
             match self.origin.make(&self.cx, &path, &NewEntry::Folder(NewMode { mode, umask: 0 })) {
                 Ok(_) => log::warn!(

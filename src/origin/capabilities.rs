@@ -43,7 +43,7 @@ pub(crate) enum HiddenRules {
 }
 
 bitflags! {
-    /// The habits that go with each file's attributes, since they differ between the filesystems
+    /// The capabilities that go with each file's attributes, since they differ between the filesystems
     /// under one origin.
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
     pub(crate) struct Traits: u16 {
@@ -67,7 +67,7 @@ bitflags! {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Habits {
+pub(crate) struct Capabilities {
     /// Calls may go to a server. Its client caches and buffers, and keeps a hidden name for a file
     /// that is removed while open.
     pub remote: bool,
@@ -125,9 +125,9 @@ const RESTRICTIONS: [(&str, Traits); 4] = [
     ("nosymfollow", Traits::NOSYMFOLLOW),
 ];
 
-impl Habits {
-    /// The habits of a filesystem that is not known here.
-    pub const UNKNOWN: Habits = Habits {
+impl Capabilities {
+    /// The capabilities of a filesystem that is not known here.
+    pub const UNKNOWN: Capabilities = Capabilities {
         remote: true,
         numbers: Numbers::Real,
         real_ctime: true,
@@ -156,29 +156,31 @@ impl Habits {
     };
 
     /// `options` are the mount's.
-    pub fn of(fstype: &str, options: &[String]) -> Habits {
+    pub fn of(fstype: &str, options: &[String]) -> Capabilities {
         let has = |name: &str| options.iter().any(|option| option == name);
-        let mut habits = Habits::of_type(fstype);
-        if habits.numbers == Numbers::Doubtful && !has("serverino") {
-            habits.numbers = Numbers::Invented;
+        let mut capabilities = Capabilities::of_type(fstype);
+        if capabilities.numbers == Numbers::Doubtful && !has("serverino") {
+            capabilities.numbers = Numbers::Invented;
         }
-        if habits.locking == Locking::Mandatory && has("nobrl") {
-            (habits.locking, habits.flock_apart) = (Locking::ClientOnly, true);
+        if capabilities.locking == Locking::Mandatory && has("nobrl") {
+            (capabilities.locking, capabilities.flock_apart) = (Locking::ClientOnly, true);
         }
         if let Some(lag) = options.iter().find_map(|it| it.strip_prefix(LAG_OPTION)?.parse().ok()) {
-            (habits.lag, habits.lag_is_known) = (Duration::from_secs(lag), true);
-            habits.forced_lag = habits.forced_lag.min(habits.lag);
+            (capabilities.lag, capabilities.lag_is_known) = (Duration::from_secs(lag), true);
+            capabilities.forced_lag = capabilities.forced_lag.min(capabilities.lag);
         }
         if fstype.starts_with("nfs") && options.iter().any(|it| it.starts_with(KERBEROS))
             || has("multiuser")
         {
-            habits.hidden_rules = HiddenRules::Logins;
+            capabilities.hidden_rules = HiddenRules::Logins;
         }
-        habits.traits.extend(RESTRICTIONS.iter().filter(|(name, _)| has(name)).map(|pair| pair.1));
-        habits
+        capabilities
+            .traits
+            .extend(RESTRICTIONS.iter().filter(|(name, _)| has(name)).map(|pair| pair.1));
+        capabilities
     }
 
-    /// Whether [`Habits::of`] looks for this option.
+    /// Whether [`Capabilities::of`] looks for this option.
     pub fn depend_on(option: &str) -> bool {
         ["serverino", "nobrl", "multiuser"].contains(&option)
             || option.starts_with(KERBEROS)
@@ -186,20 +188,20 @@ impl Habits {
             || RESTRICTIONS.iter().any(|pair| pair.0 == option)
     }
 
-    fn of_type(fstype: &str) -> Habits {
-        let invented = Habits { numbers: Numbers::Invented, ..Habits::UNKNOWN };
+    fn of_type(fstype: &str) -> Capabilities {
+        let invented = Capabilities { numbers: Numbers::Invented, ..Capabilities::UNKNOWN };
         match fstype {
             "ext2" | "ext3" | "ext4" | "xfs" | "btrfs" | "tmpfs" | "zfs" | "f2fs" | "bcachefs" => {
-                Habits {
+                Capabilities {
                     remote: false,
                     numbers: Numbers::WithBirth,
                     lag: Duration::ZERO,
                     forced_lag: Duration::ZERO,
                     modes_tell_all: true,
-                    ..Habits::UNKNOWN
+                    ..Capabilities::UNKNOWN
                 }
             }
-            "nfs" | "nfs4" => Habits {
+            "nfs" | "nfs4" => Capabilities {
                 numbers: Numbers::WithHandle,
                 forced_lag: Duration::ZERO,
                 names_last_with_folder: true,
@@ -212,9 +214,9 @@ impl Habits {
                     HiddenRules::None
                 },
                 flock_apart: false,
-                ..Habits::UNKNOWN
+                ..Capabilities::UNKNOWN
             },
-            "cifs" | "smb3" => Habits {
+            "cifs" | "smb3" => Capabilities {
                 numbers: Numbers::Doubtful,
                 traits: Traits::MAY_FOLD
                     | Traits::HIDES_NAMES
@@ -224,14 +226,14 @@ impl Habits {
                 flock_apart: false,
                 delays_mtime: true,
                 keeps_modes: false,
-                ..Habits::UNKNOWN
+                ..Capabilities::UNKNOWN
             },
             "vfat" | "exfat" | "vboxsf" => {
-                Habits { traits: Traits::MAY_FOLD, keeps_modes: false, ..invented }
+                Capabilities { traits: Traits::MAY_FOLD, keeps_modes: false, ..invented }
             }
-            "autofs" => Habits { traits: Traits::MAKES_NAMES, ..invented },
+            "autofs" => Capabilities { traits: Traits::MAKES_NAMES, ..invented },
             // sshfs and its like.
-            fuse if fuse.starts_with("fuse") => Habits {
+            fuse if fuse.starts_with("fuse") => Capabilities {
                 real_ctime: false,
                 traits: Traits::MAY_FOLD,
                 lag: Duration::from_secs(22),
@@ -249,18 +251,18 @@ impl Habits {
                 copies_ranges: false,
                 ..invented
             },
-            _ => Habits::UNKNOWN,
+            _ => Capabilities::UNKNOWN,
         }
     }
 
     /// What can be relied on in both filesystems. One that only holds mount points does not count.
-    pub fn and(self, other: Habits) -> Habits {
-        match [self, other].map(|habits| habits.traits.contains(Traits::MAKES_NAMES)) {
+    pub fn and(self, other: Capabilities) -> Capabilities {
+        match [self, other].map(|capabilities| capabilities.traits.contains(Traits::MAKES_NAMES)) {
             [_, true] => return self,
             [true, false] => return other,
             [false, false] => {}
         }
-        Habits {
+        Capabilities {
             remote: self.remote || other.remote,
             numbers: self.numbers,
             real_ctime: self.real_ctime && other.real_ctime,

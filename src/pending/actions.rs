@@ -80,7 +80,9 @@ impl StepExecutor<'_> {
                         let of = Snapshot::take(self.journal, id, through)?;
                         (place.clone(), NewItem { path, of, attr })
                     }
-                    _ => {
+                    // sshfs gives EEXIST for any failure of mkdir, a full disk included.
+                    None => return Err(Errno::EIO.into()),
+                    Some(_) => {
                         let (other, made) = self.beside(place, make)?;
                         outcome.displaced(place, id, &other, CHANGED);
                         (other, made)

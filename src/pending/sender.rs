@@ -101,9 +101,11 @@ impl Sender {
                     self.start(&mut work, &cache);
                 }
             }
-            if work.running.is_empty()
-                || now.since(work.last_arrivals) >= REVIEW
-                || ticket != journal.sending().tidied
+            // A successor holds the sender until it has its handles back, which keep removed files.
+            if may_go
+                && (work.running.is_empty()
+                    || now.since(work.last_arrivals) >= REVIEW
+                    || ticket != journal.sending().tidied)
             {
                 work.last_arrivals = now;
                 arrivals::start(journal, &cache);

@@ -113,6 +113,7 @@ fn has_reason(history: &History<'_>, call: &Call, errno: Errno) -> bool {
         Errno::ENOENT if by_path => {
             needed.iter().any(|path| targets(history, path, call).contains(&None))
         }
+        Errno::EEXIST if had(Trouble::Full) && matches!(call.request, Request::Mkdir(..)) => true,
         Errno::EEXIST => {
             made.is_some_and(|path| targets(history, path, call).iter().any(Option::is_some))
         }

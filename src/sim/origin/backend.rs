@@ -184,6 +184,13 @@ impl Backend for Scripted {
                 return Err(Errno::EPERM);
             };
             let (place, is_folder) = (place(remote, path)?, matches!(new, NewEntry::Folder(_)));
+            // sshfs gives EEXIST for any failure of mkdir.
+            if is_folder
+                && self.0.ways.descriptors_go_by_name
+                && remote.link.has(Trouble::Full).is_some()
+            {
+                return Err(Errno::EEXIST);
+            }
             let id = remote
                 .change_names(&[&place], |server| add(server, who, &place, mode, is_folder))?;
             Ok(stat_of(remote.fetch_attr(id)))

@@ -137,7 +137,11 @@ impl Soak<'_> {
                 {
                     return Some(call);
                 }
-                assert_eq!(ours, call.make(&self.plain).map_err(|error| error.raw_os_error()));
+                let plain = call.make(&self.plain).map_err(|error| error.raw_os_error());
+                // Bare sshfs refuses a rename onto a folder that has entries with EPERM, too.
+                let is_sshfs_refusal = !self.target.has_identities
+                    && (ours, plain) == (Err(Some(libc::EPERM)), Err(Some(libc::ENOTEMPTY)));
+                assert!(ours == plain || is_sshfs_refusal, "{ours:?}, not {plain:?}");
                 self.calls += u64::from(ours.is_ok());
             }
             if self.rng.u8(..4) == 0 {

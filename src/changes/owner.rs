@@ -81,6 +81,11 @@ impl Changes {
         self.write_back.restore_folder(cx, id)
     }
 
+    /// Makes a file that has just been sent the origin's again, so that a check sees what others have done since.
+    pub fn catch_up(&self, cx: &Context, file: &OpenFile) -> Result<()> {
+        self.write_back.catch_up(cx, file)
+    }
+
     pub fn pending(&self) -> &Pending {
         &self.write_back.pending
     }

@@ -198,6 +198,11 @@ impl Turns {
         Ok(())
     }
 
+    /// Whether the caller's session has a lock.
+    pub fn is_held_by(&self, cx: &Context) -> bool {
+        self.hold_of(cx).is_some()
+    }
+
     /// To be called before a file or folder is opened. True if a file should be opened on the origin too.
     pub fn before_open(&self, cx: &Context, id: NodeId) -> Result<bool> {
         self.check_way(cx, id)?;

@@ -211,6 +211,11 @@ impl Pending {
         self.journal.has_items().then(|| self.journal.sending().state.of_node(node))?
     }
 
+    /// The node's item, if nothing is pending for that any more.
+    pub fn arrived_item(&self, node: NodeId) -> Option<ItemId> {
+        self.item_of(node).filter(|id| self.journal.sending().state.has_arrived(*id))
+    }
+
     pub fn node_of(&self, id: ItemId) -> Option<NodeId> {
         self.journal.sending().state.item(id)?.node()
     }

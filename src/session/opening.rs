@@ -150,6 +150,9 @@ impl Opener {
         if !cx.is_last_try {
             self.inodes.notifier.turn_back(cx, inode.id, Intent::Looks)?;
         }
+        if self.services.names.turns().is_held_by(cx) {
+            self.services.changes.catch_up(cx, &file)?;
+        }
         if self.services.names.turns().before_open(cx, inode.id)? && Opener::changes_nothing(flags)
         {
             // The open that follows meets any error again.

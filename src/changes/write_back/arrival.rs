@@ -3,7 +3,9 @@
 use super::super::turn::Turn;
 use super::way::WriteBack;
 use crate::call::{Context, Reach, Who};
+use crate::content::OpenFile;
 use crate::copies::NodeId;
+use crate::error::Result;
 use crate::names::Link;
 use crate::origin::Attr;
 use crate::pending::{Arrival, Cache, ItemId};
@@ -30,6 +32,18 @@ impl WriteBack {
                 }
             });
         }
+    }
+
+    /// Does for one file now what the hand-over of arrivals would do, or waits until that has done it.
+    pub fn catch_up(&self, cx: &Context, file: &OpenFile) -> Result<()> {
+        let item = self.pending.arrived_item(file.id());
+        if item.is_some() || self.is_on() && file.facts().is_changing() && !file.has_writers() {
+            cx.need(Reach::Origin)?;
+            item.inspect(|_| self.save());
+            let turn = self.turn(cx, file.clone())?;
+            item.inspect(|item| self.take_over_in_turn(&turn, *item));
+        }
+        Ok(())
     }
 
     /// If the item has arrived, its node takes the origin's version and keeps its copy.

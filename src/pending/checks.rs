@@ -2,7 +2,7 @@
 
 use super::aside;
 use super::contents::Contents;
-use super::entry::{Base, ItemId, Mark};
+use super::entry::{Base, ItemId, Mark, UNKNOWN_CTIME};
 use super::journal::Journal;
 use super::upload::{CHUNK, Snapshot};
 use crate::call::Context;
@@ -100,7 +100,9 @@ impl Checks<'_> {
             return Ok(found.kind() == own.kind() && (!is_link || looks_like(&found, &own)));
         }
         // A change to any of a file's other names moves its ctime too.
-        let counts_ctime = own.identity.is_known() && own.nlink.max(found.nlink) <= 1;
+        let counts_ctime = own.identity.is_known()
+            && own.nlink.max(found.nlink) <= 1
+            && own.ctime != UNKNOWN_CTIME;
         let is_same = looks_like(&found, &own) && (found.ctime == own.ctime || !counts_ctime);
 
         let is_in_doubt = found.size == own.size && (base.could_repeat || !is_same);

@@ -1,6 +1,6 @@
 //! A record that is being composed, and how things that only the cache knew become items.
 
-use super::entry::{AuthorId, Base, Entry, ItemId, Mark, Payload, Place, TOP};
+use super::entry::{AuthorId, Base, Entry, ItemId, Mark, Payload, Place, TOP, UNKNOWN_CTIME};
 use super::state::{PendingTree, author_entries};
 use crate::call::Who;
 use crate::copies::NodeId;
@@ -19,6 +19,8 @@ pub(crate) struct Stop {
     pub digest: Option<u64>,
     /// Another version could have the same timestamps.
     pub could_repeat: bool,
+    /// After a crash, the store may have the ctime that a change was shown with, and not the origin's.
+    pub doubts_ctime: bool,
 }
 
 pub(super) struct Draft<'a> {
@@ -78,6 +80,7 @@ impl<'a> Draft<'a> {
     fn begin_item(&mut self, id: ItemId, stop: &Stop) -> ItemId {
         let Stop { attr, digest, could_repeat, node, .. } = *stop;
         self.add(Entry::Item(id, attr));
+        let attr = if stop.doubts_ctime { Attr { ctime: UNKNOWN_CTIME, ..attr } } else { attr };
         self.add(Entry::Base(id, Base { attr, digest, could_repeat, node: node.0 }));
         id
     }

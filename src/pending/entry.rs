@@ -76,6 +76,9 @@ impl PartialOrd for Place {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(super) struct AuthorId(pub u32);
 
+/// The ctime of a base that is compared without one.
+pub(super) const UNKNOWN_CTIME: Stamp = Stamp { seconds: 0, nanos: 0 };
+
 /// The version on the origin that an item's changes start from.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct Base {

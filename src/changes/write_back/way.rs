@@ -273,8 +273,7 @@ impl WriteBack {
         if is_final { Err(refusal.into()) } else { Ok(is_allowed) }
     }
 
-    /// Makes the file's version one that the origin has given. After a crash the store may have one from
-    /// before our own last change, which would be taken for a conflict.
+    /// Makes the file's version one that the origin has given, or one from the store that has not expired.
     pub(super) fn settle(&self, cx: &Context, turn: &Turn<'_>) {
         let (cx, file) = (&self.lenient(cx), turn.file());
         let _ = turn.settle(cx);
@@ -300,6 +299,7 @@ impl WriteBack {
             device,
             digest: None,
             could_repeat: false,
+            doubts_ctime: false,
         };
         Ok(trail.map(stop).collect())
     }
@@ -353,7 +353,11 @@ impl WriteBack {
         let is_due = is_kept || could_repeat && self.pending.item_of(file.id()).is_none();
         let digest = || file.copy(cx, Need::Blocks).ok()?.0?.digest();
         let (name, digest) = (OsStr::new("").into(), is_due.then(digest).flatten());
-        Stop { name, node: file.id(), attr: facts.attr, device: facts.device, digest, could_repeat }
+        let doubts_ctime = facts.attr.is_file()
+            && facts.is_hearsay()
+            && !self.context.names.store().was_closed_cleanly();
+        let Facts { attr, device, .. } = facts;
+        Stop { name, node: file.id(), attr, device, digest, could_repeat, doubts_ctime }
     }
 
     pub(super) fn target(&self, stop: Stop, link: Option<&Link>) -> Result<Target> {

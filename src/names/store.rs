@@ -495,7 +495,7 @@ impl Store {
         Ok(found.flatten().filter(|(tag, _)| *tag == copy.tag.get()).map(|(_, blocks)| blocks))
     }
 
-    pub(super) fn paths_of_file(&self, identity: Identity) -> Vec<PathBuf> {
+    pub fn paths_of_file(&self, identity: Identity) -> Vec<PathBuf> {
         self.with_db(move |_, db| db.paths_of_file(identity)).unwrap_or_else(|| {
             // Another name's row may now miss a change.
             self.memory.read(|tree| {

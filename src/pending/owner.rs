@@ -216,6 +216,13 @@ impl Pending {
         self.item_of(node).filter(|id| self.journal.sending().state.has_arrived(*id))
     }
 
+    /// The origin's version of a file that still has a name, if the origin tells which names are its.
+    pub fn linked_base(&self, id: ItemId) -> Option<Attr> {
+        let state = &self.journal.sending().state;
+        let is_named = state.has(id, |item| item.attr.is_file() && item.attr.nlink > 0);
+        state.base(id).map(|base| base.attr).filter(|attr| is_named && attr.identity.is_known())
+    }
+
     pub fn node_of(&self, id: ItemId) -> Option<NodeId> {
         self.journal.sending().state.item(id)?.node()
     }

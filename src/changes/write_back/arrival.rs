@@ -114,8 +114,18 @@ impl Cache for WriteBack {
         // No item leaves the log while its folder is being restored.
         let unrestored = self.unrestored.lock();
         let node = node.or_else(|| self.pending.node_of(item));
-        let at_path =
-            || self.content.open(self.context.names.store().known_at(&as_owner(), path?)?).ok();
+        let store = self.context.names.store();
+        let open_at = |path: &Path| self.content.open(store.known_at(&as_owner(), path)?).ok();
+        // After a crash, a file that has lost the name that the log knows it by has been shown under its others.
+        let by_other_name = || {
+            let real = self.pending.linked_base(item)?;
+            let paths = store.paths_of_file(real.identity);
+            paths
+                .iter()
+                .filter_map(|path| open_at(path))
+                .find(|file| file.facts().attr.same_file(&real))
+        };
+        let at_path = || path.map_or_else(by_other_name, open_at);
         let file = node.and_then(|node| self.content.open(node).ok());
         let is_unknown = |id: &NodeId| self.pending.item_of(*id).is_none_or(|own| own == item);
         let file = file.or_else(|| {

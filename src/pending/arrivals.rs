@@ -28,7 +28,7 @@ fn hand_over(journal: &Journal, cache: &dyn Cache) -> bool {
         }
     }
     if batch.is_empty() || sending.sender == Job::Stopped {
-        sending.arrivals = Job::Idle;
+        (sending.arrivals, sending.drains) = (Job::Idle, sending.drains + 1);
         journal.moved.raise();
         journal.urged.raise();
         return false;

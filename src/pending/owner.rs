@@ -27,6 +27,8 @@ use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 const PROGRESS_GAP: Duration = Duration::from_millis(100);
+/// The cache may be waiting for a file that a program is busy with.
+const HAND_OVER_PATIENCE: Duration = Duration::from_secs(2);
 
 /// An item that has left the log, since the origin has all of it.
 pub(crate) struct Arrival {
@@ -395,7 +397,14 @@ impl Pending {
             }
         }
         drop(asked);
-        let sending = journal.sending();
+        // Names change as the cache takes over what has met a conflict. The caller is to find that done.
+        let mut sending = journal.sending();
+        let drains = sending.drains;
+        journal.runtime.wait_while(&journal.moved, &mut sending, HAND_OVER_PATIENCE, |it| {
+            it.drains == drains
+                && it.sender != Job::Stopped
+                && (it.arrivals == Job::Running || !it.state.ripe.is_empty())
+        });
         let is_wanted =
             |mark, event: &PendingChange, _: &Path| owed.has(&sending.state, mark, event);
         let mut left = report::lines(&sending, scope, journal.seconds(), is_wanted);

@@ -130,6 +130,8 @@ pub(super) struct SenderState {
     pub is_planning: bool,
     /// The job that hands what has arrived to the cache.
     pub arrivals: Job,
+    /// How often the hand-over of arrivals has run out of work.
+    pub drains: u64,
     /// Calls that go by a path which a rename on the origin would break.
     pub readers: u32,
     /// Such renames. They wait for the readers, and keep new ones back.
